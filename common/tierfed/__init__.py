@@ -1,0 +1,1 @@
+"""Hierarchical federated learning: the pooled model from masked sums."""

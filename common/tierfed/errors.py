@@ -1,0 +1,45 @@
+"""The errors tierfed raises on purpose. Each message names the cause and the remedy."""
+
+
+class TierfedError(Exception):
+    """Base of every error that a user can act on.
+
+    The message may travel to the cloud, so it holds no cell and no value derived from data.
+    `local_detail` may hold them: it is shown only where the data is.
+    """
+
+    def __init__(self, message: str, *, local_detail: str = "") -> None:
+        super().__init__(message)
+        self.local_detail = local_detail
+
+
+class SpecError(TierfedError):
+    """The run's spec is invalid, or does not suit the data."""
+
+
+class DataError(TierfedError):
+    """A table or a saved file cannot be used as it is."""
+
+
+class PolicyError(TierfedError):
+    """A node's own policy forbids what the run asks of it."""
+
+
+class CredentialsError(TierfedError):
+    """A key, certificate or token is missing, unreadable or not accepted."""
+
+
+class StateError(TierfedError):
+    """A state directory cannot be opened or written."""
+
+
+class ProtocolError(TierfedError):
+    """A message is malformed or past a limit."""
+
+
+class NotFiniteError(TierfedError):
+    """A value is infinite, not a number, or too large to be summed exactly."""
+
+
+class AbsentError(TierfedError):
+    """Children that the run needs stayed away past its deadline."""
