@@ -1,0 +1,1 @@
+"""Who belongs to a federation, and how each node proves it."""

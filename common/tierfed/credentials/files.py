@@ -1,0 +1,60 @@
+"""The files that credentials live in, and how they are read and written."""
+
+import os
+import tempfile
+from pathlib import Path
+
+from tierfed.errors import CredentialsError
+
+KEY = "node.key"
+CERTIFICATE = "node.crt"
+REQUEST = "node.csr"
+AUTHORITY = "authority.crt"
+MEMBERS = "members.json"
+TOKEN = "token"
+
+
+def read(path: Path, remedy: str) -> bytes:
+    try:
+        return path.read_bytes()
+    except OSError as error:
+        raise CredentialsError(f"Cannot read {path}: {error.strerror}. {remedy}") from None
+
+
+def make_private_folder(folder: Path) -> None:
+    """Make a folder and its missing parents, each for the owner alone."""
+    if folder.is_dir():
+        return
+    make_private_folder(folder.parent)
+    try:
+        folder.mkdir(mode=0o700, exist_ok=True)
+    except OSError as error:
+        raise CredentialsError(
+            f"Cannot make the folder {folder}: {error.strerror}. Choose one you may write to."
+        ) from None
+
+
+def write(path: Path, content: bytes, *, durable: bool = False) -> None:
+    """Replace a file in one step, readable by its owner alone. An equal file is left untouched.
+
+    `durable` waits for the disk, which suits the few files that cannot be made again.
+    """
+    make_private_folder(path.parent)
+    try:
+        if path.is_file() and path.read_bytes() == content:
+            return
+        descriptor, temporary = tempfile.mkstemp(dir=path.parent, prefix=".writing-")
+        try:
+            with os.fdopen(descriptor, "wb") as file:
+                file.write(content)
+                if durable:
+                    file.flush()
+                    os.fsync(descriptor)
+            Path(temporary).replace(path)
+        except BaseException:
+            Path(temporary).unlink(missing_ok=True)
+            raise
+    except OSError as error:
+        raise CredentialsError(
+            f"Cannot write {path}: {error.strerror}. Check the folder's owner and free space."
+        ) from None
