@@ -1,5 +1,7 @@
 """The errors tierfed raises on purpose. Each message names the cause and the remedy."""
 
+from typing import Self
+
 
 class TierfedError(Exception):
     """Base of every error that a user can act on.
@@ -11,6 +13,13 @@ class TierfedError(Exception):
     def __init__(self, message: str, *, local_detail: str = "") -> None:
         super().__init__(message)
         self.local_detail = local_detail
+        self.blamed = False
+
+    def blame(self, node: str) -> Self:
+        """This error, naming the node it arose at; one relayed from below keeps its name."""
+        if not self.blamed:
+            self.args, self.blamed = (f"{node}: {self}",), True
+        return self
 
 
 class SpecError(TierfedError):

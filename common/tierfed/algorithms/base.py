@@ -1,0 +1,59 @@
+"""The shape of an algorithm: its cloud, edge and client parts, with explicit state.
+
+Each node's state is a dict of arrays that the runtime saves at round boundaries. An algorithm
+rebinds entries and never writes into an array, as the previous state may be needed for a replay.
+Only one exchange in a round may change an edge's or a client's state.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+from tierfed.models.base import Learner
+from tierfed.plan import Plan
+from tierfed.tasks import Arrays, Children, Task
+
+
+@dataclass(frozen=True)
+class Calibration:
+    plan: Plan
+    warnings: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class RoundOutcome:
+    # F at the model that the previous round produced, which rides on this round's exchange.
+    previous_objective: float
+    # Whether the new model is probably within the tolerance, and so worth `conclude`.
+    settled: bool = False
+    warnings: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Conclusion:
+    # F at the model that the latest round produced.
+    objective: float
+    converged: bool
+    # Whether to stop although the run has neither converged nor used up its rounds.
+    hopeless: bool = False
+    warnings: list[str] = field(default_factory=list)
+    # JSON for the saved model, such as standard errors.
+    findings: dict[str, Any] = field(default_factory=dict)
+
+
+class Algorithm(Protocol):
+    async def calibrate(self, plan: Plan, state: Arrays, edges: Children) -> Calibration:
+        """Fills in every setting that the spec leaves open. It does not move the model."""
+
+    async def cloud_round(
+        self, plan: Plan, state: Arrays, edges: Children, round: int
+    ) -> RoundOutcome:
+        """Moves state["w"] with one exchange."""
+
+    async def conclude(self, plan: Plan, state: Arrays, edges: Children) -> Conclusion:
+        """Measures state["w"]. More rounds follow if it has not converged."""
+
+    async def at_edge(self, plan: Plan, task: Task, state: Arrays, clients: Children) -> Arrays: ...
+
+    def at_client(
+        self, plan: Plan, task: Task, state: Arrays, learner: Learner, node: str
+    ) -> Arrays: ...

@@ -1,0 +1,154 @@
+"""Pairwise masks and self-masks, after Bonawitz et al. (2017).
+
+Two neighbours draw the same stream from a key they agreed; one adds it and the other takes it
+away, so it cancels in the parent's sum. Where the run may go on without a member, each also adds
+a self-mask, whose seed it gives up only once the whole group has replied. If someone is missing,
+the parent asks the others again with fresh masks, and the first replies stay sealed for good.
+A pairwise mask is therefore never opened.
+"""
+
+import secrets
+import threading
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+from cryptography.hazmat.primitives import hashes
+from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
+from cryptography.hazmat.primitives.ciphers import Cipher, CipherContext, algorithms, modes
+from cryptography.hazmat.primitives.kdf.hkdf import HKDF
+
+from tierfed.errors import ProtocolError
+from tierfed.masking import shamir
+from tierfed.masking.rings import Ring, Total
+from tierfed.masking.shamir import SECRET_BYTES
+from tierfed.tasks import Array
+
+_ZEROS = memoryview(bytes(2**16))
+_MASK, _PAD = b"\0", b"\1"
+
+
+def _stream(key: bytes) -> CipherContext:
+    return Cipher(algorithms.AES256(key), modes.CTR(bytes(16))).encryptor()
+
+
+def _nonce(exchange: int, purpose: bytes) -> bytes:
+    # The low 56 bits are left for counting blocks, so no two streams overlap.
+    return exchange.to_bytes(8) + purpose + bytes(7)
+
+
+def _apply(
+    ring: Ring, vector: Array, added: Sequence[CipherContext], taken: Sequence[CipherContext]
+) -> None:
+    """Adds and takes away the streams' next words, in place."""
+    size = vector.size * ring.word.itemsize
+    zeros = _ZEROS[:size]
+    for streams, combine in ((added, np.add), (taken, np.subtract)):
+        if streams:
+            drawn = b"".join([stream.update(zeros) for stream in streams])
+            words = np.frombuffer(drawn, ring.word).reshape(len(streams), *vector.shape)
+            combine(vector, np.add.reduce(words, axis=0, dtype=np.int64), out=vector)
+
+
+class Masker:
+    """One child's masks for as long as it stays joined to one parent process.
+
+    Its key is never stored and its exchange numbers only rise, so no mask is used twice.
+    """
+
+    def __init__(self) -> None:
+        self._key = X25519PrivateKey.generate()
+        self.public_key = self._key.public_key().public_bytes_raw()
+        self._streams: dict[bytes, CipherContext] = {}
+        self._neighbours: dict[str, bytes] = {}
+        self._added: list[CipherContext] = []
+        self._taken: list[CipherContext] = []
+        self._exchange = -1
+        self._seed: int | None = None
+        # Abandoned work may still be masking on another thread.
+        self._lock = threading.Lock()
+
+    def regroup(self, neighbours: Mapping[str, bytes]) -> None:
+        """Takes the neighbours' public keys by name."""
+        keys = set(neighbours.values())
+        if not keys or len(keys) < len(neighbours) or self.public_key in keys:
+            raise ProtocolError("masking needs at least one neighbour, each with its own key")
+        with self._lock:
+            self._streams = {key: self._streams.get(key) or self._agree(key) for key in keys}
+            self._neighbours = dict(sorted(neighbours.items()))
+            self._added = [self._streams[key] for key in keys if key > self.public_key]
+            self._taken = [self._streams[key] for key in keys if key < self.public_key]
+            self._seed = None
+
+    def mask(
+        self, exchange: int, ring: Ring, values: Array, *, sealed: bool = False
+    ) -> tuple[Array, bytes]:
+        """The masked words and, if `sealed`, the self-mask's shares, each under a pad."""
+        with self._lock:
+            if exchange <= self._exchange or not self._streams:
+                raise ProtocolError("asked to use a mask twice, or to mask without neighbours")
+            self._exchange = exchange
+            self._seed = secrets.randbelow(shamir.PRIME) if sealed else None
+            shares, added = b"", self._added
+            if self._seed is not None:
+                shares = self._padded_shares(self._seed)
+                added = [*added, _stream(self._seed.to_bytes(SECRET_BYTES))]
+            nonce = _nonce(exchange, _MASK)
+            for stream in self._streams.values():
+                stream.reset_nonce(nonce)
+            words = np.empty((ring.limbs, len(values)), ring.word)
+            for chunk in ring.chunks(len(values)):
+                vector = ring.encode(values[chunk])
+                _apply(ring, vector, added, self._taken)
+                words[:, chunk] = ring.reduce(vector)
+            return words, shares
+
+    def unseal(self, exchange: int, silent: Sequence[str]) -> dict[str, bytes]:
+        """This child's seed, under "", and the pads on its shares of silent neighbours' seeds."""
+        with self._lock:
+            if exchange != self._exchange or self._seed is None:
+                raise ProtocolError("asked to unseal an exchange that was given up")
+            keys = {name: self._neighbours[name] for name in silent if name in self._neighbours}
+            pads = {name: self._pad(key, owner=key) for name, key in keys.items()}
+            return {"": self._seed.to_bytes(SECRET_BYTES), **pads}
+
+    def _agree(self, public_key: bytes) -> CipherContext:
+        try:
+            shared = self._key.exchange(X25519PublicKey.from_public_bytes(public_key))
+        except ValueError:
+            raise ProtocolError("a neighbour's mask key is not a valid X25519 key") from None
+        context = b"tierfed mask 1" + b"".join(sorted([self.public_key, public_key]))
+        return _stream(HKDF(hashes.SHA256(), 32, salt=None, info=context).derive(shared))
+
+    def _pad(self, neighbour: bytes, owner: bytes) -> bytes:
+        stream = self._streams[neighbour]
+        stream.reset_nonce(_nonce(self._exchange, _PAD))
+        pads = stream.update(_ZEROS[: 2 * SECRET_BYTES])
+        # Each of the pair holds a share of the other's seed, so each direction has its own pad.
+        first = owner == min(neighbour, self.public_key)
+        return pads[:SECRET_BYTES] if first else pads[SECRET_BYTES:]
+
+    def _padded_shares(self, seed: int) -> bytes:
+        keys = self._neighbours.values()
+        return b"".join(
+            (share ^ int.from_bytes(self._pad(key, owner=self.public_key))).to_bytes(SECRET_BYTES)
+            for key, share in zip(keys, shamir.split(seed, len(keys)), strict=True)
+        )
+
+
+def recover_seed(shares: bytes, holders: Sequence[str], pads: Mapping[str, bytes]) -> bytes | None:
+    """A silent child's seed from its sorted neighbours' pads, or None if too few gave one."""
+    opened = {
+        place: int.from_bytes(shares[place * SECRET_BYTES : (place + 1) * SECRET_BYTES])
+        ^ int.from_bytes(pads[holder])
+        for place, holder in enumerate(holders)
+        if holder in pads
+    }
+    if len(opened) < shamir.threshold(len(holders)):
+        return None
+    return shamir.combine(opened).to_bytes(SECRET_BYTES)
+
+
+def remove_self_masks(total: Total, seeds: Sequence[bytes]) -> None:
+    streams = [_stream(seed) for seed in seeds]
+    for chunk in total.ring.chunks(total.vector.shape[1]):
+        _apply(total.ring, total.vector[:, chunk], [], streams)

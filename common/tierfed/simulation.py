@@ -1,0 +1,161 @@
+"""A whole federation in one process: the same training and masks, with calls in place of links."""
+
+import secrets
+import time
+from collections.abc import Callable, Coroutine, Mapping
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime
+from typing import Any, TypeVar
+
+from tierfed.errors import ProtocolError, TierfedError
+from tierfed.limits import DEFAULT_MAX_PARAMETERS
+from tierfed.masking.graph import neighbours
+from tierfed.masking.groups import require_maskable
+from tierfed.masking.masks import Masker
+from tierfed.masking.rings import RINGS, Total, flatten
+from tierfed.models.base import Source
+from tierfed.runs import Round, Run
+from tierfed.spec import Spec
+from tierfed.tasks import Arrays, Task
+from tierfed.training.client import ClientTraining
+from tierfed.training.cloud import advance
+from tierfed.training.edge import answer_at_edge
+from tierfed.training.progress import Progress
+from tierfed.training.record import newly_measured, show_progress
+
+T = TypeVar("T")
+Federation = Mapping[str, Mapping[str, Source]]
+
+
+@dataclass
+class Simulation:
+    """A run as it stands: its record, and the progress and arrays that its model is made from."""
+
+    run: Run
+    progress: Progress
+    state: Arrays
+    error: TierfedError | None = None
+
+
+class _Group:
+    """A parent's children, answering in turn."""
+
+    def __init__(self, parent: str, children: Mapping[str, "_Edge | _Client"], spec: Spec) -> None:
+        self.size = len(children)
+        self.round = 0
+        self.iteration = 0
+        self._children = children
+        self._exchange = 0
+        self._maskers: dict[str, Masker] = {}
+        if spec.masking:
+            require_maskable(parent, self.size)
+            self._maskers = {name: Masker() for name in children}
+            for name, masker in self._maskers.items():
+                near = neighbours(name, list(children), parent)
+                masker.regroup({other: self._maskers[other].public_key for other in near})
+
+    async def sum(self, task: Task) -> Arrays:
+        task = replace(task, round=self.round, iteration=self.iteration)
+        self.iteration += 1
+        self._exchange += 1
+        ring, total = RINGS[task.precision], None
+        for name, child in self._children.items():
+            try:
+                layout, values = flatten(await child.answer(task))
+                ring.check(values, self.size)
+                total = total or Total(ring, layout)
+                if layout != total.layout:
+                    raise ProtocolError("its reply has other shapes than its siblings'")
+            except TierfedError as error:
+                raise error.blame(child.title) from None
+            if self._maskers:
+                total.add_masked(self._maskers[name].mask(self._exchange, ring, values)[0])
+            else:
+                total.add_plain(values)
+        assert total is not None
+        return total.arrays()
+
+
+class _Client:
+    def __init__(self, source: Source, simulation: Simulation) -> None:
+        self.title = f"client {source.node}"
+        self._source = source
+        self._simulation = simulation
+        self._training: ClientTraining | None = None
+        self._state: Arrays = {}
+
+    async def answer(self, task: Task) -> Arrays:
+        progress = self._simulation.progress
+        self._training = self._training or ClientTraining(progress.spec, self._source)
+        return self._training.answer(progress.plan, task, self._state)
+
+
+class _Edge:
+    def __init__(self, name: str, sources: Mapping[str, Source], simulation: Simulation) -> None:
+        self.title = f"edge {name}"
+        clients = {client: _Client(source, simulation) for client, source in sources.items()}
+        self._clients = _Group(name, clients, simulation.run.spec)
+        self._simulation = simulation
+        self._state: Arrays = {}
+
+    async def answer(self, task: Task) -> Arrays:
+        self._clients.round, self._clients.iteration = task.round, 0
+        plan = self._simulation.progress.plan
+        return await answer_at_edge(plan, task, self._state, self._clients)
+
+
+def sources_of(data: Mapping[str, Mapping[str, object]], **settings: Any) -> Federation:
+    """A source for each client's path or frame; `settings` are further fields of `Source`."""
+    return {
+        edge: {name: Source(f"{edge}/{name}", item, **settings) for name, item in clients.items()}
+        for edge, clients in data.items()
+    }
+
+
+def simulate(
+    federation: Federation, spec: Spec, watch: Callable[[Simulation], None] = lambda _: None
+) -> Simulation:
+    """Trains to the end, calling `watch` after each stage and round. A failure is in the result."""
+    now = datetime.now(UTC)
+    run = Run(id=secrets.token_hex(6), state="running", spec=spec, created=now, started=now)
+    run.participants = {edge: list(clients) for edge, clients in federation.items()}
+    simulation = Simulation(run, Progress(spec=spec), {})
+    try:
+        children = {name: _Edge(name, sources, simulation) for name, sources in federation.items()}
+        _train(simulation, _Group("cloud", children, spec), watch)
+        run.state = "completed"
+    except TierfedError as error:
+        run.state, run.error, simulation.error = "failed", str(error), error
+    run.finished = datetime.now(UTC)
+    return simulation
+
+
+def _train(simulation: Simulation, edges: _Group, watch: Callable[[Simulation], None]) -> None:
+    run, costs = simulation.run, None
+    clients = sum(map(len, run.participants.values()))
+    while (before := simulation.progress).stage != "done":
+        edges.round, edges.iteration = before.next_round, 0
+        began = time.perf_counter()
+        stage = advance(before, simulation.state, edges, DEFAULT_MAX_PARAMETERS)
+        after, simulation.state = _finish(stage)
+        simulation.progress = after
+        if entry := newly_measured(before, after, costs):
+            run.history.append(entry)
+        if after.round > before.round:
+            seconds = time.perf_counter() - began
+            costs = Round(
+                round=after.round, objective=0, seconds=seconds, edges=edges.size, clients=clients
+            )
+        show_progress(run, after)
+        watch(simulation)
+
+
+def _finish(coroutine: Coroutine[Any, Any, T]) -> T:
+    """Nothing here waits on anything, so no event loop is needed, and a notebook's is no bother."""
+    try:
+        coroutine.send(None)
+    except StopIteration as stop:
+        result: T = stop.value
+        return result
+    coroutine.close()
+    raise RuntimeError("training code may await nothing but its children")
