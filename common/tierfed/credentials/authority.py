@@ -8,6 +8,7 @@ FOLDER/cloud/  FOLDER/edges/EDGE/  FOLDER/clients/EDGE/CLIENT/      one bundle e
 import fcntl
 import secrets
 import shutil
+import time
 import unicodedata
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
@@ -170,7 +171,8 @@ class Authority:
                 raise CredentialsError(f"{parent} has over {MAX_CHILDREN} children. Divide them.")
         # The ledger goes first: a certificate that it does not list could never be revoked.
         if self.ledger.model_dump() != self._saved:
-            self.ledger.version += 1
+            # The clock keeps versions rising when the ledger comes back from an older backup.
+            self.ledger.version = max(self.ledger.version + 1, int(time.time()))
             self.ledger.write(self._home / "ledger.json")
         for node_id in self._retired:
             shutil.rmtree(bundle_folder(self.folder, node_id), ignore_errors=True)

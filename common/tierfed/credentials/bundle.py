@@ -150,7 +150,7 @@ class Bundle:
         try:
             members = Members.read(self._members_file, self._authority_key, self.identity.id)
             if members.version < self._members.version:
-                raise CredentialsError(f"{self._members_file} is the older {members.version}.")
+                raise CredentialsError(f"{self._members_file} is an older one.")
         except CredentialsError as error:
             logger.warning("Keeping version %d of the members. %s", self._members.version, error)
             return

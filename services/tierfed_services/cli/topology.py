@@ -1,0 +1,73 @@
+"""The options by which `init` and `deploy` are told a federation's shape."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from tierfed.errors import SpecError
+
+FolderArgument = Annotated[
+    Path | None,
+    typer.Argument(
+        metavar="[DIR]",
+        help="A federation folder, DIR/EDGE/CLIENT.csv, whose names are used.",
+        show_default=False,
+    ),
+]
+EdgeOption = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--edge",
+        metavar="NAME=CLIENT,CLIENT",
+        help="An edge and its clients, in place of a folder. Repeat for each edge.",
+        show_default=False,
+    ),
+]
+HostOption = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--host",
+        metavar="NODE=DNSNAME",
+        help="A name or address at which the cloud or an edge is dialled. May be repeated.",
+        show_default=False,
+    ),
+]
+
+
+def read_topology(folder: Path | None, edges: list[str] | None) -> dict[str, list[str]]:
+    """Each edge's clients, from a federation folder or from --edge options."""
+    if (folder is None) == (not edges):
+        raise SpecError(
+            "Give either a federation folder or --edge NAME=CLIENT,CLIENT for each edge."
+        )
+    if folder is not None:
+        from tierfed.tables.folders import find_tables
+
+        return {edge: list(tables) for edge, tables in find_tables(folder).items()}
+    topology: dict[str, list[str]] = {}
+    for option in edges or []:
+        edge, _, clients = option.partition("=")
+        names = [name.strip() for name in clients.split(",") if name.strip()]
+        topology.setdefault(edge.strip(), []).extend(names)
+    return topology
+
+
+def read_hosts(options: list[str] | None) -> dict[str, list[str]]:
+    hosts: dict[str, list[str]] = {}
+    for option in options or []:
+        node, equals, names = option.rpartition("=")
+        if not equals:
+            raise SpecError(f"--host {option} names no node. Write --host cloud={option}.")
+        hosts.setdefault(node.strip(), []).extend(name.strip() for name in names.split(","))
+    return hosts
+
+
+def warn_of_small_groups(topology: dict[str, list[str]]) -> None:
+    small = [
+        f"edge {edge} has fewer than two clients" for edge, c in topology.items() if len(c) < 2
+    ]
+    if len(topology) < 2:
+        small.insert(0, "the cloud has fewer than two edges")
+    for problem in small:
+        typer.echo(f"warning: {problem}, and a masked run needs at least two.", err=True)
