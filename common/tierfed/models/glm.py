@@ -75,6 +75,34 @@ class Logistic(Glm):
         return np.asarray(tail / (1 + tail) ** 2)
 
 
+class Linear(Glm):
+    outcome = "number"
+
+    def losses(self, eta: Array, labels: Array) -> Array:
+        return np.asarray(0.5 * (eta - labels) ** 2)
+
+    def mean(self, eta: Array) -> Array:
+        return eta
+
+    def curvature(self, eta: Array) -> Array:
+        return np.ones_like(eta)
+
+
+class Poisson(Glm):
+    outcome = "count"
+
+    def losses(self, eta: Array, labels: Array) -> Array:
+        """Half the deviance, in a form that keeps its digits when counts are huge."""
+        excess = eta - np.log(np.where(labels > 0, labels, 1))
+        return np.where(labels > 0, labels * (np.expm1(excess) - excess), np.exp(eta))
+
+    def mean(self, eta: Array) -> Array:
+        return np.asarray(np.exp(eta))
+
+    def curvature(self, eta: Array) -> Array:
+        return np.asarray(np.exp(eta))
+
+
 class GlmLearner:
     def __init__(self, family: Glm, train: "Rows", test: "Rows") -> None:
         self.family = family

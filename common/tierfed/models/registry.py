@@ -2,9 +2,9 @@
 
 from tierfed.errors import SpecError
 from tierfed.models.base import Family
-from tierfed.models.glm import Logistic
+from tierfed.models.glm import Linear, Logistic, Poisson
 
-_BUILT_IN: dict[str, Family] = {"logistic": Logistic()}
+_BUILT_IN: dict[str, Family] = {"logistic": Logistic(), "linear": Linear(), "poisson": Poisson()}
 
 
 def family_named(name: str) -> Family:
