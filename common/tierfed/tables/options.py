@@ -1,0 +1,32 @@
+"""What a table's owner can state when the file itself leaves it open."""
+
+import codecs
+from dataclasses import dataclass
+
+from tierfed.errors import DataError
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReadOptions:
+    """Whatever is left out is detected from the file."""
+
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: str | None = None
+    sheet: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.delimiter in ("tab", r"\t"):
+            object.__setattr__(self, "delimiter", "\t")
+        if self.delimiter is not None and (len(self.delimiter) != 1 or self.delimiter in '"\r\n'):
+            raise DataError("the delimiter must be one character, such as ';', or the word tab")
+        if self.decimal not in (None, ".", ","):
+            raise DataError("the decimal mark must be '.' or ','")
+        if self.encoding is not None:
+            try:
+                codecs.lookup(self.encoding)
+                "".encode(self.encoding)
+            except LookupError:
+                raise DataError(
+                    f"unknown encoding {self.encoding!r}; try utf-8, cp1252 or cp1250"
+                ) from None

@@ -1,0 +1,151 @@
+"""A table in memory: each column is its distinct values and a small code for every row."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from tierfed import limits
+from tierfed.errors import DataError
+from tierfed.tables import numerals
+from tierfed.tables.spelling import (
+    MISSING,
+    NONE,
+    PLAIN_NUMBER,
+    level_key,
+    name_key,
+    spell_number,
+    tidy,
+)
+from tierfed.tasks import Array
+
+TEXT = np.dtypes.StringDType()
+_BLOCK = 10_000
+
+
+@dataclass(eq=False)
+class Column:
+    """Row i holds `values[codes[i]]`: text, or float64 from a source that knows its types.
+
+    Values are distinct unless there are far more than a category may have.
+    """
+
+    name: str
+    values: Array
+    codes: Array
+    decimal: str = "."
+    # Why the column cannot be used. It matters only to a run that uses the column.
+    problem: DataError | None = None
+
+    @property
+    def is_text(self) -> bool:
+        return bool(self.values.dtype == TEXT)
+
+    @cached_property
+    def numbers(self) -> Array:
+        """Each value as a finite number, or NaN."""
+        if self.is_text:
+            return numerals.parse_numbers(self.values, self.decimal)
+        return np.where(np.isfinite(self.values), self.values, np.nan)
+
+    @cached_property
+    def is_word(self) -> Array:
+        """Which values are neither a number nor missing."""
+        words: Array = np.isnan(self.numbers)
+        words[words] = [level_key(text) not in (MISSING, NONE) for text in self.texts(words)]
+        return words
+
+    @cached_property
+    def spellings(self) -> list[str]:
+        """Each value as a level is shown; numbers lose this file's way of writing them."""
+        return [
+            tidy(text) if number != number or self._is_plain(text) else spell_number(number)
+            for text, number in zip(self.texts(), self.numbers.tolist(), strict=True)
+        ]
+
+    @cached_property
+    def keys(self) -> list[str]:
+        return [level_key(spelling) for spelling in self.spellings]
+
+    def texts(self, which: Array | slice = slice(None)) -> Iterator[str]:
+        """The chosen values as written, without holding them all as Python strings."""
+        chosen = self.values[which]
+        for start in range(0, len(chosen), _BLOCK):
+            yield from map(str, chosen[start : start + _BLOCK].tolist())
+
+    def counts(self, rows: Array) -> Array:
+        """How many of these rows hold each value."""
+        return np.bincount(self.codes[rows], minlength=len(self.values))
+
+    def _is_plain(self, text: str) -> bool:
+        """Codes such as 007 and 2E4 keep their spelling."""
+        return "." not in text and bool(PLAIN_NUMBER.fullmatch(text))
+
+
+@dataclass(eq=False)
+class Table:
+    """`lines` has each row's line in its file; `notes` tell the owner how the file was read."""
+
+    content: Sequence[Column]
+    lines: Array
+    notes: list[str] = field(default_factory=list)
+    line_word: str = "line"
+
+    def __post_init__(self) -> None:
+        self._by_key: dict[str, Column] = {}
+        for column in self.content:
+            first = self._by_key.setdefault(name_key(column.name), column)
+            if first is not column:
+                first.problem = DataError(
+                    f"two columns are named {first.name!r}, apart from letter case and spaces; "
+                    "rename one, or exclude both"
+                )
+            elif len(column.name) > limits.MAX_NAME_LENGTH:
+                raise DataError(
+                    f"a column's name is longer than {limits.MAX_NAME_LENGTH} characters; "
+                    "shorten it",
+                    local_detail=f"it begins {column.name[:60]!r}",
+                )
+
+    @property
+    def columns(self) -> list[str]:
+        return [column.name for column in self.content]
+
+    @property
+    def height(self) -> int:
+        return len(self.lines)
+
+    def __contains__(self, name: str) -> bool:
+        return name_key(name) in self._by_key
+
+    def column(self, name: str) -> Column:
+        """The column of this name, whatever its letter case or spaces, if it can be used."""
+        column = self._by_key[name_key(name)]
+        if problem := column.problem:
+            raise DataError(str(problem), local_detail=problem.local_detail)
+        return column
+
+    def locate(self, column: Column, which: Array, rows: Array | None = None) -> str:
+        """Where the chosen values are. This shows cells, so it is for `local_detail` only."""
+        hits = np.flatnonzero(which[column.codes])
+        if rows is not None:
+            hits = np.intersect1d(hits, rows)
+        shown = [
+            f"{self.line_word} {self.lines[row]}: {str(column.values[column.codes[row]])[:60]!r}"
+            for row in hits[:5]
+        ]
+        return ", ".join(shown) + (f" and {len(hits) - 5:,} more" if len(hits) > 5 else "")
+
+
+def compact(codes: Array, values: int) -> Array:
+    return codes.astype(np.uint8 if values <= 2**8 else np.uint16 if values <= 2**16 else np.int32)
+
+
+def require_few_columns(count: int) -> None:
+    # Wider than a run may use, since `features` can pick from a wide export.
+    if count > 16 * limits.MAX_COLUMNS:
+        raise DataError(
+            f"the table has more than {16 * limits.MAX_COLUMNS:,} columns; "
+            "save only those the run needs"
+        )
