@@ -28,7 +28,6 @@ class CategoricalColumn(_Stored):
     name: str
     levels: list[str] = Field(description="In sort order; missing cells are '(missing)'.")
     reference: str | None = None
-    boolean: bool = Field(default=False, description="Whether true, yes and 1 are one level.")
 
     @property
     def coded_levels(self) -> list[str]:

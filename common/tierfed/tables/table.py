@@ -57,6 +57,18 @@ class Column:
         return words
 
     @cached_property
+    def units(self) -> set[str]:
+        """The currency and per cent signs on its numbers; beside a per cent, none counts too."""
+        if not self.is_text:
+            return set()
+        written = self.texts(np.abs(self.numbers) > 0)
+        units = {
+            "" if text[0].isdigit() and text[-1].isdigit() else numerals.unit_of(text)
+            for text in written
+        }
+        return units if "%" in units else units - {""}
+
+    @cached_property
     def spellings(self) -> list[str]:
         """Each value as a level is shown; numbers lose this file's way of writing them."""
         return [
@@ -73,6 +85,13 @@ class Column:
         chosen = self.values[which]
         for start in range(0, len(chosen), _BLOCK):
             yield from map(str, chosen[start : start + _BLOCK].tolist())
+
+    def is_present(self, *, none_counts: bool) -> Array:
+        """Which values are not missing."""
+        present: Array = self.is_word | ~np.isnan(self.numbers)
+        if none_counts:
+            present[~present] = [level_key(text) == NONE for text in self.texts(~present)]
+        return present
 
     def counts(self, rows: Array) -> Array:
         """How many of these rows hold each value."""
