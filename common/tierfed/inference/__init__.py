@@ -1,0 +1,1 @@
+"""What second-order fitting of a GLM and its standard errors share."""
