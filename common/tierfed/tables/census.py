@@ -80,7 +80,7 @@ class Census(NamedTuple):
 
 
 def objection(census: Census, distinct: float | None = None) -> str | None:
-    """Why the column must not become levels, given the pooled number of distinct values if known."""
+    """Why the column must not become levels. `distinct` is its pooled number of values."""
     if 2 * census.dates > census.values:
         return "holds dates or times"
     if 2 * census.identifiers > census.values:

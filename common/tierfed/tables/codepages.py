@@ -1,18 +1,72 @@
 """Guesses the legacy code page of text that is not Unicode."""
 
+import contextlib
 import re
+import unicodedata
+from collections.abc import Iterator, Sequence
 
 from tierfed.errors import DataError
 
-_CANDIDATES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257"]
-_CANDIDATES += ["cp932", "gb18030", "cp949", "cp950", "mac_roman", "cp850", "koi8_r"]
+# In order of preference. Statistical detectors often err between these on a few place names.
+_LATIN = ("cp1252", "cp1250", "mac_roman", "cp850", "cp1254", "cp1257", "iso8859_2")
+_OTHER = ("cp1251", "cp1253", "cp1255", "cp1256", "cp874", "cp932", "gb18030", "cp949", "cp950")
+_SIGNS = set("\xa0’‘“”„«»–—…·°€£¥§©®™±×½¼¾²³µºª´¿¡")
+_SIGNS_WITHIN_WORDS = set("\xa0’–—·´°×µ")
+_WORD = re.compile(r"[A-Za-z\x80-\U0010ffff]+")
 
 
-def guess_code_page(sample: bytes) -> str:
-    """`sample` holds lines that are not ASCII."""
+def guess_code_page(lines: Sequence[bytes]) -> str:
+    """`lines` are some of those that are not ASCII."""
+    if 2 * sum(_decoded(line, "utf-8") is not None for line in lines) >= len(lines):
+        raise DataError("the file mixes UTF-8 with other bytes; save all of it as UTF-8")
+    sample = b"".join(lines)
+    oddness = {page: _oddness(text) for page in _LATIN if (text := _decoded(sample, page))}
+    latin = min(oddness, key=oddness.__getitem__)
+    if oddness[latin] < 0.1:
+        return latin
     from charset_normalizer import from_bytes
 
-    best = from_bytes(sample, cp_isolation=_CANDIDATES).best()
+    # Numbers and delimiters would drown the letters that tell code pages apart.
+    words = b" ".join(re.findall(rb"[\x80-\xff][\x40-\xff]*", sample))
+    best = from_bytes(words, cp_isolation=list(_OTHER)).best()
     if best is None:
         raise DataError("the file's encoding is unclear; save it as UTF-8, or give the encoding")
     return best.encoding
+
+
+def other_readings(text: str, guessed: str) -> Iterator[str]:
+    """What the text would have been, had the guess fallen on another code page."""
+    with contextlib.suppress(UnicodeError):
+        content = text.encode(guessed)
+        yield from filter(None, (_decoded(content, page) for page in (*_LATIN, *_OTHER)))
+
+
+def _decoded(content: bytes, encoding: str) -> str | None:
+    try:
+        return content.decode(encoding)
+    except UnicodeError:
+        return None
+
+
+def _oddness(text: str) -> float:
+    """The share of words beyond ASCII that no Latin script would write."""
+    words = {word for word in _WORD.findall(text) if not word.isascii()}
+    return sum(map(_is_odd, words)) / max(1, len(words))
+
+
+def _is_odd(word: str) -> bool:
+    accents_in_a_row = 0
+    for before, letter, after in zip(f" {word}", word, f"{word[1:]} ", strict=False):
+        if letter.isascii():
+            accents_in_a_row = 0
+        elif unicodedata.name(letter, "").startswith("LATIN") and letter not in "ƒﬁﬂ":
+            accents_in_a_row += 1
+            if accents_in_a_row > 3 or (letter.isupper() and before.islower()):
+                return True
+            if letter.islower() and letter != "ß" and before == " " and after.isupper():
+                return True
+        elif letter not in _SIGNS or (
+            before.isalpha() and after.isalpha() and letter not in _SIGNS_WITHIN_WORDS
+        ):
+            return True
+    return sum(not letter.isascii() and letter.isalpha() for letter in word) == len(word) > 2

@@ -40,7 +40,8 @@ def read_delimited(path: Path, options: ReadOptions) -> tuple[Table, str]:
             if encoding:
                 raise
         with _open(path) as file:
-            sample = b"".join(islice((line for line in file if not line.isascii()), 2_000))
+            lines = iter(lambda: file.readline(2**14), b"")
+            sample = list(islice((line for line in lines if not line.isascii()), 500))
         encoding = guess_code_page(sample)
         table, delimiter = _read(path, encoding, options.delimiter)
     except UnicodeError:
@@ -48,6 +49,7 @@ def read_delimited(path: Path, options: ReadOptions) -> tuple[Table, str]:
             "the file is not valid text in its encoding; save it as UTF-8, or give the encoding",
             local_detail=f"it was read as {encoding}",
         ) from None
+    table.guessed_encoding = encoding
     table.notes.append(f"{encoding} is a guess; if letters look wrong, give the encoding")
     return table, delimiter
 

@@ -9,7 +9,10 @@ from numpy.typing import DTypeLike
 
 from tierfed.tasks import Array
 
-_BLOCK_CELLS = 2**20
+# Up to this many cells, multiplying the zeros costs less than a call into scipy.sparse.
+_SMALL_CELLS = 2**16
+_BLOCK_CELLS = 2**18
+_SPARSE_BLOCK_ROWS = 2**15
 
 
 class Design:
@@ -25,22 +28,39 @@ class Design:
 
     def matvec(self, w: Array) -> Array:
         """X @ w, for a vector or a matrix."""
-        product: Array = self._matrix @ w
+        product: Array
+        if (whole := self._whole) is not None:
+            product = whole.dot(w)
+        else:
+            product = self._levels @ w
+            product += self._dense.dot(w[: self.dense_width])
         return product
 
     def rmatvec(self, r: Array) -> Array:
         """X.T @ r, for a vector or a matrix."""
-        product: Array = self._transposed @ r
+        product: Array
+        if (whole := self._whole) is not None:
+            product = whole.T.dot(r)
+        else:
+            product = self._levels_transposed @ r
+            product[: self.dense_width] = self._dense.T.dot(r)
         return product
 
     def gram(self, weights: Array | None = None) -> Array:
-        """X.T @ diag(weights) @ X."""
+        """X.T @ diag(weights) @ X, a block of rows at a time."""
+        if weights is None:
+            weights = np.ones(self.rows)
+        whole = self._whole
+        sparse = whole is None and self.width - self.dense_width > 12 * self._ones.shape[1]
+        step = _SPARSE_BLOCK_ROWS if sparse else max(256, _BLOCK_CELLS // max(1, self.width))
         total = np.zeros((self.width, self.width))
-        step = max(1, _BLOCK_CELLS // max(1, self.width))
         for start in range(0, self.rows, step):
             rows = slice(start, start + step)
-            block = self.take(rows).to_dense()
-            total += block.T @ (block if weights is None else block * weights[rows, None])
+            if sparse:
+                self.take(rows)._add_sparse_gram(total, weights[rows])
+            else:
+                block = self.take(rows).to_dense() if whole is None else whole[rows]
+                total += _dense_gram(block, weights[rows])
         return total
 
     def take(self, indices: Array | slice) -> "Design":
@@ -51,30 +71,54 @@ class Design:
         return Design(self._dense @ basis, self._ones, self.width)
 
     def to_dense(self, dtype: DTypeLike = np.float64) -> Array:
-        matrix = np.zeros((self.rows, self.width), dtype)
+        # The spare last column takes the ones of the rows that have no level.
+        matrix = np.zeros((self.rows, self.width + 1), dtype)
         matrix[:, : self.dense_width] = self._dense
-        rows, categories = np.nonzero(self._ones >= 0)
-        matrix[rows, self._ones[rows, categories]] = 1
-        return matrix
+        matrix[np.arange(self.rows)[:, None], self._ones] = 1
+        return np.ascontiguousarray(matrix[:, :-1])
+
+    def _add_sparse_gram(self, total: Array, weights: Array) -> None:
+        numbers = slice(self.dense_width)
+        weighted = self._levels_transposed.multiply(weights).tocsr()
+        across = weighted @ self._dense
+        total[:, numbers] += across
+        total[numbers] += across.T
+        total[numbers, numbers] += _dense_gram(self._dense, weights)
+        pairs = (weighted @ self._levels).tocoo()
+        total[pairs.row, pairs.col] += pairs.data
 
     @cached_property
-    def _matrix(self) -> Any:
+    def _whole(self) -> Array | None:
+        """All of X, where that is the quickest form."""
         if self.width == self.dense_width:
             return self._dense
-        from scipy import sparse
-
-        numbers = np.broadcast_to(np.arange(self.dense_width, dtype=np.int32), self._dense.shape)
-        columns = np.hstack([numbers, self._ones])
-        values = np.hstack([self._dense, np.ones(self._ones.shape)])
-        present = columns >= 0
-        starts = np.concatenate([[0], present.sum(axis=1).cumsum()]).astype(np.int32)
-        return sparse.csr_array(
-            (values[present], columns[present], starts), shape=(self.rows, self.width)
-        )
+        return self.to_dense() if self.rows * self.width <= _SMALL_CELLS else None
 
     @cached_property
-    def _transposed(self) -> Any:
-        return self._matrix.T
+    def _levels(self) -> Any:
+        """X with zeros in place of its dense block."""
+        from scipy import sparse
+
+        present = self._ones >= 0
+        columns = self._ones.ravel() if present.all() else self._ones[present]
+        starts = np.zeros(self.rows + 1, np.int32 if len(columns) < 2**31 else np.int64)
+        np.cumsum(present.sum(axis=1), out=starts[1:])
+        return sparse.csr_array((np.ones(len(columns)), columns, starts), (self.rows, self.width))
+
+    @cached_property
+    def _levels_transposed(self) -> Any:
+        return self._levels.T
+
+
+def _dense_gram(block: Array, weights: Array) -> Array:
+    product: Array
+    if (weights >= 0).all():
+        # BLAS does half the work for a matrix times its own transpose.
+        scaled = block * np.sqrt(weights)[:, None]
+        product = scaled.T @ scaled
+    else:
+        product = block.T @ (block * weights[:, None])
+    return product
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from tierfed.errors import DataError
+from tierfed.tables.codepages import other_readings
 from tierfed.tables.design import Design
 from tierfed.tables.encoding import CategoricalColumn, Encoding
 from tierfed.tables.levels import level_places
@@ -28,6 +29,7 @@ def encode_features(table: Table, encoding: Encoding) -> tuple[Design, list[str]
             notes.append(f"column {number.name!r}: {gaps:,} missing, given the training mean")
     for category in encoding.categories:
         column = table.column(category.name)
+        require_right_code_page(table, column, category.levels)
         if unseen := int((_places(column, category)[column.codes] < 0).sum()):
             outcome = f"treated as {category.reference!r}" if category.reference else "no effect"
             notes.append(
@@ -99,7 +101,7 @@ def numbers_of(
         )
     if len(column.units) > 1:
         raise DataError(
-            f"column {column.name!r} mixes currencies, or per cents and plain numbers; use one unit",
+            f"column {column.name!r} mixes currencies, or per cents and numbers; use one unit",
             local_detail=f"it has {sorted(column.units)}",
         )
     values: Array = numbers[codes]
@@ -110,10 +112,8 @@ def labels_of(table: Table, column: Column, classes: Sequence[str], rows: Array)
     """The rows' numbers, or their classes' places."""
     if not classes:
         remedy = "correct or empty the cell, or use model logistic or softmax for classes"
-        boolean = column.numbers[~np.isnan(column.numbers)]
-        return numbers_of(
-            table, column, rows, boolean=bool(np.isin(boolean, (0, 1)).all()), remedy=remedy
-        )
+        boolean = bool((np.isnan(column.numbers) | np.isin(column.numbers, (0, 1))).all())
+        return numbers_of(table, column, rows, boolean=boolean, remedy=remedy)
     places = level_places(classes, class_key)
     known = np.array([places.get(class_key(text), -1) for text in column.spellings], np.float64)
     labels: Array = known[column.codes[rows]]
@@ -122,9 +122,25 @@ def labels_of(table: Table, column: Column, classes: Sequence[str], rows: Array)
             f"the label {column.name!r} has a value here that is not one of the run's classes; "
             "spell it as the other clients do, or, if it is a class of its own, use model softmax "
             "(linear for a number)",
-            local_detail=f"the classes are {list(classes)}; {table.locate(column, known < 0, rows)}",
+            local_detail=f"{table.locate(column, known < 0, rows)}; expected {list(classes)}",
         )
     return labels
+
+
+def require_right_code_page(table: Table, column: Column, levels: Sequence[str]) -> None:
+    """Refuses a level that would be another client's, had its bytes been read otherwise."""
+    if table.guessed_encoding is None:
+        return
+    known = set(map(level_key, levels))
+    for text, key in zip(column.spellings, column.keys, strict=True):
+        readings = () if text.isascii() else other_readings(text, table.guessed_encoding)
+        twins = (known & set(map(level_key, readings))).difference(column.keys)
+        if twins:
+            raise DataError(
+                f"the file's encoding had to be guessed, and column {column.name!r} suggests "
+                "that the guess is wrong; save it as UTF-8, or give the encoding",
+                local_detail=f"as {table.guessed_encoding} it has {key!r}, not {min(twins)!r}",
+            )
 
 
 def _places(column: Column, category: CategoricalColumn) -> Array:

@@ -55,6 +55,11 @@ class Encoding(_Stored):
     categories: list[CategoricalColumn] = []
 
     @property
+    def features(self) -> list[str]:
+        """The columns that a table needs for prediction."""
+        return [c.name for c in self.numbers] + [c.name for c in self.categories]
+
+    @property
     def dense_width(self) -> int:
         return self.intercept + len(self.numbers)
 

@@ -60,6 +60,11 @@ def table_from_lines(lines: Iterable[Line], line_word: str = "line") -> Table:
     start = find_header([cells for _, cells in head])
     header = head[start][1]
     require_few_columns(len(header))
+    if _lacks_header(header):
+        raise DataError(
+            "the table seems to begin with a row of data; add a first line of column names",
+            local_detail=f"{line_word} {head[start][0]} is {list(header[:8])}",
+        )
     notes = [f"column names are on {line_word} {head[start][0]}"] if start else []
     rows = _body(chain(head[start + 1 :], filled), header, notes, line_word)
     builders = [_ColumnBuilder() for _ in header]
@@ -107,6 +112,13 @@ def _heads_a_header(head: Sequence[Sequence[str]], filled: list[int], place: int
     if place + 2 >= len(head) or filled[place + 1] <= filled[place]:
         return False
     return not _has_number(head[place + 1]) and _has_number(head[place + 2])
+
+
+def _lacks_header(names: Sequence[str]) -> bool:
+    """Whether many names are numbers, and not in order as years or wavelengths would be."""
+    values = [float(name.replace(",", ".")) for name in names if _has_number([name])]
+    in_order = sorted(set(values)) in (values, values[::-1])
+    return 3 * len(values) > len(names) and not in_order
 
 
 def _has_number(cells: Sequence[str]) -> bool:

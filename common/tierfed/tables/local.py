@@ -22,6 +22,7 @@ from tierfed.tables.encoder import (
     labels_of,
     numbers_of,
     require_column,
+    require_right_code_page,
 )
 from tierfed.tables.encoding import Encoding
 from tierfed.tables.spelling import class_key, name_key
@@ -96,8 +97,8 @@ class LocalTable:
 
     def encode(self, encoding: Encoding) -> tuple[Rows, Rows]:
         """The rows to train on, and those held out."""
-        for column in (*encoding.numbers, *encoding.categories):
-            self._column(column.name)
+        for name in encoding.features:
+            self._column(name)
         _, *parts = self._split(bool(encoding.classes))
         train, test = (
             Rows(build_design(self._table, encoding, rows), self._labels(encoding.classes, rows))
@@ -250,7 +251,7 @@ class LocalTable:
         labelled, train, test = self._split(bool(encoding.classes))
         self._labels(encoding.classes, labelled)
         for category in encoding.categories:
-            self._column(category.name)
+            require_right_code_page(self._table, self._column(category.name), category.levels)
         counts = [len(train), len(test), self._table.height - len(labelled)]
         for number in encoding.numbers:
             column = self._column(number.name)

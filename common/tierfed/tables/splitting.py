@@ -1,5 +1,6 @@
 """Deals one table's rows out to clients, to try a federation before having one."""
 
+import math
 import shutil
 import tempfile
 from pathlib import Path
@@ -9,8 +10,11 @@ import polars as pl
 
 from tierfed import limits
 from tierfed.errors import DataError, SpecError
-from tierfed.tables.reading import table_from_frame
-from tierfed.tables.spelling import MISSING, name_key, sort_order
+from tierfed.tables.adult import adult_frame, recognise_adult
+from tierfed.tables.options import ReadOptions
+from tierfed.tables.reading import read_table, table_from_frame
+from tierfed.tables.spelling import MISSING, name_key, sort_order, spell_number
+from tierfed.tables.table import Column
 from tierfed.tasks import Array
 
 WAYS = ("random", "one-class", "sorted", "dirichlet", "column")
@@ -59,6 +63,28 @@ def split_frame(
         }
         for edge in range(edges)
     }
+
+
+def load_frame(path: Path, options: ReadOptions | None = None) -> pl.DataFrame:
+    """A file's cells, to be split. Where there is no such file, `adult` is the bundled Adult."""
+    if str(path).lower() == "adult" and not path.is_file():
+        return adult_frame()
+    if (adult := recognise_adult(path)) is not None:
+        return adult
+    table = read_table(path, options)
+    return pl.DataFrame([_cells(table.column(name)) for name in table.columns])
+
+
+def _cells(column: Column) -> pl.Series:
+    texts = list(column.texts())
+    # A client's few rows might not show what the whole file did: that 1,234 has a decimal comma.
+    if column.decimal == "," or not column.is_text:
+        for place, number in enumerate(column.numbers.tolist()):
+            if math.isfinite(number) and not texts[place].isdigit():
+                texts[place] = spell_number(number)
+            elif texts[place] == "nan":
+                texts[place] = ""
+    return pl.Series(column.name, [text or None for text in texts], pl.String).gather(column.codes)
 
 
 def write_federation(parts: dict[str, dict[str, pl.DataFrame]], folder: Path) -> None:

@@ -110,6 +110,7 @@ class Table:
     lines: Array
     notes: list[str] = field(default_factory=list)
     line_word: str = "line"
+    guessed_encoding: str | None = None
 
     def __post_init__(self) -> None:
         self._by_key: dict[str, Column] = {}
