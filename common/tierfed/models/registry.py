@@ -1,13 +1,20 @@
 """Finds the family that a spec names."""
 
-from tierfed.errors import SpecError
 from tierfed.models.base import Family
+from tierfed.models.custom import Custom
 from tierfed.models.glm import Linear, Logistic, Poisson
+from tierfed.models.mlp import Mlp
+from tierfed.models.softmax import Softmax
 
-_BUILT_IN: dict[str, Family] = {"logistic": Logistic(), "linear": Linear(), "poisson": Poisson()}
+_BUILT_IN: dict[str, Family] = {
+    "logistic": Logistic(),
+    "linear": Linear(),
+    "poisson": Poisson(),
+    "softmax": Softmax(),
+    "mlp": Mlp(),
+}
 
 
 def family_named(name: str) -> Family:
-    if name not in _BUILT_IN:
-        raise SpecError(f"model: no model is named {name!r}; use one of {', '.join(_BUILT_IN)}")
-    return _BUILT_IN[name]
+    """Any other name is for the clients to find among the models that they have installed."""
+    return _BUILT_IN.get(name, Custom())

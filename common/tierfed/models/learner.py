@@ -1,0 +1,106 @@
+"""A `Trainable` over one client's data, as the flat vectors that the algorithms work on."""
+
+import zlib
+from collections.abc import Iterator
+
+import numpy as np
+
+from tierfed.errors import SpecError
+from tierfed.models.datasets import pieces
+from tierfed.models.installed import users_code
+from tierfed.models.planning import layout_of
+from tierfed.models.trainable import Batch, Dataset, Trainable
+from tierfed.plan import Plan
+from tierfed.tasks import Array, Arrays
+
+
+class TrainableLearner:
+    def __init__(
+        self, model: Trainable, plan: Plan, node: str, train: Dataset, test: Dataset
+    ) -> None:
+        self.rows = len(train)
+        # Every task that needs buffers brings them.
+        self.buffers: Array = np.zeros(0, plan.dtype)
+        self._model = model
+        self._name = plan.spec.model
+        self._layout = layout_of(plan)
+        self._seed = [plan.spec.seed, zlib.crc32(node.encode())]
+        self._piece = max(256, plan.spec.batch_size or 0)
+        self._train = train
+        self._test = test
+
+    def loss(self, w: Array) -> float:
+        with users_code(self._name, "computing its loss"):
+            losses = [
+                rows * float(self._model.loss(self._arrays(w), batch))
+                for rows, batch in self._batches(self._train, self._random(0))
+            ]
+        return sum(losses) / self.rows
+
+    def gradient(self, w: Array, batch: Array | None) -> Array:
+        # A minibatch is drawn anew for each step, and otherwise w differs: either seeds dropout.
+        random = self._random(zlib.crc32(np.ascontiguousarray(w if batch is None else batch).data))
+        arrays = self._arrays(w)
+        with users_code(self._name, "computing its gradient"):
+            if batch is not None:
+                total = self._gradient(arrays, Batch(*self._train.take(batch, random), random))
+            else:
+                total = np.zeros_like(w)
+                for rows, piece in self._batches(self._train, random):
+                    total += rows / self.rows * self._gradient(arrays, piece)
+            self.buffers = self._layout.pack(arrays, buffers=True)
+        return total
+
+    def held_out_sums(self, w: Array) -> Arrays:
+        loss = score = 0.0
+        with users_code(self._name, "measuring the held-out rows"):
+            for rows, batch in self._batches(self._test, self._random(0)):
+                loss += rows * float(self._model.loss(self._arrays(w), batch))
+                score += rows * self._score(self._arrays(w), batch)
+        sums = {"rows": len(self._test), "loss": loss, "score": score}
+        return {name: np.asarray(value, np.float64) for name, value in sums.items()}
+
+    def _score(self, arrays: Arrays, batch: Batch) -> float:
+        """The batch's accuracy or mean squared error."""
+        if self._layout.outcome == "other":
+            return 0.0
+        outputs, labels = self._model.predict(arrays, batch.inputs), np.asarray(batch.labels)
+        if self._layout.outcome == "number":
+            return float(np.mean((outputs.reshape(labels.shape) - labels) ** 2))
+        if labels.shape == outputs.shape:
+            labels = labels.argmax(axis=1)
+        return float(np.mean(outputs.argmax(axis=1).reshape(labels.shape) == labels))
+
+    def _gradient(self, arrays: Arrays, batch: Batch) -> Array:
+        _, gradients = self._model.loss_and_gradient(arrays, batch)
+        for tensor, _ in self._layout.places():
+            # Broadcasting would let a wrong shape through in silence.
+            if tensor.name not in gradients or np.shape(gradients[tensor.name]) != tensor.shape:
+                raise SpecError(
+                    f"model {self._name!r}: loss_and_gradient must return a gradient of shape "
+                    f"{tensor.shape} for {tensor.name!r}"
+                )
+        return self._layout.pack(gradients)
+
+    def _batches(self, data: Dataset, random: np.random.Generator) -> Iterator[tuple[int, Batch]]:
+        for rows in pieces(len(data), self._piece):
+            yield len(rows), Batch(*data.take(rows, random), random)
+
+    def _arrays(self, w: Array) -> Arrays:
+        return self._layout.unpack(w, self.buffers)
+
+    def _random(self, step: int) -> np.random.Generator:
+        return np.random.default_rng([*self._seed, step])
+
+
+def held_out_metrics(plan: Plan, sums: Arrays) -> dict[str, float]:
+    if not (rows := float(sums["rows"])):
+        return {}
+    loss, score = float(sums["loss"]) / rows, float(sums["score"]) / rows
+    outcome = layout_of(plan).outcome
+    metrics = {"log_loss" if plan.spec.model in ("softmax", "mlp") else "loss": loss}
+    if outcome == "classes":
+        metrics["accuracy"] = score
+    elif outcome == "number":
+        metrics["rmse"] = score**0.5
+    return metrics

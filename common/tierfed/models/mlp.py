@@ -1,0 +1,111 @@
+"""A multilayer perceptron that classifies a table's rows, in float32."""
+
+from itertools import pairwise
+
+import numpy as np
+
+from tierfed.models.base import Local, Preparation, Source
+from tierfed.models.datasets import TableRows
+from tierfed.models.layout import ParameterLayout, Tensor
+from tierfed.models.learner import TrainableLearner, held_out_metrics
+from tierfed.models.planning import (
+    layout_of,
+    plan_for,
+    require_within,
+    setup_for,
+    shape_of,
+    with_defaults,
+)
+from tierfed.models.softmax import cross_entropy, log_probabilities
+from tierfed.models.tabular import TabularLocal
+from tierfed.models.trainable import Batch, Setup, Trainable
+from tierfed.plan import Plan
+from tierfed.spec import Spec
+from tierfed.tables.agreement import agree_encoding
+from tierfed.tasks import Array, Arrays, Children
+
+_HIDDEN = [64]
+
+
+class Perceptron(Trainable):
+    """Layer i gives x @ "i.weight" + "i.bias", through a ReLU unless it is the last."""
+
+    def __init__(self, hidden: list[int]) -> None:
+        self._hidden = hidden
+
+    def layout(self, setup: Setup) -> ParameterLayout:
+        """Known without allocating anything, so that too large a network can be refused."""
+        tensors = []
+        for layer, shape in enumerate(pairwise([setup.features, *self._hidden, setup.classes])):
+            tensors.append(Tensor(name=f"{layer}.weight", shape=shape, dtype="float32"))
+            tensors.append(Tensor(name=f"{layer}.bias", shape=shape[1:], dtype="float32"))
+        return ParameterLayout(tensors=tuple(tensors))
+
+    def initial_parameters(self, setup: Setup) -> Arrays:
+        """Glorot and Bengio's scale for the weights, and zero biases."""
+        return {
+            tensor.name: setup.random.standard_normal(tensor.shape, np.float32)
+            * np.float32(np.sqrt(2 / sum(tensor.shape)) if len(tensor.shape) == 2 else 0)
+            for tensor in self.layout(setup).tensors
+        }
+
+    def loss_and_gradient(self, parameters: Arrays, batch: Batch) -> tuple[float, Arrays]:
+        *inputs, scores = self._forward(parameters, batch.inputs)
+        loss, slopes = cross_entropy(scores, batch.labels)
+        gradients = {}
+        for layer in reversed(range(len(inputs))):
+            gradients[f"{layer}.weight"] = inputs[layer].T @ slopes
+            gradients[f"{layer}.bias"] = slopes.sum(axis=0)
+            if layer:
+                slopes = (slopes @ parameters[f"{layer}.weight"].T) * (inputs[layer] > 0)
+        return loss, gradients
+
+    def loss(self, parameters: Arrays, batch: Batch) -> float:
+        return cross_entropy(self._forward(parameters, batch.inputs)[-1], batch.labels)[0]
+
+    def predict(self, parameters: Arrays, inputs: Array) -> Array:
+        scores = self._forward(parameters, inputs)[-1]
+        return np.asarray(np.exp(log_probabilities(scores.astype(np.float64))))
+
+    def _forward(self, parameters: Arrays, inputs: Array) -> list[Array]:
+        """Each layer's input, then the scores."""
+        values = [inputs]
+        for layer in range(len(self._hidden) + 1):
+            output = values[-1] @ parameters[f"{layer}.weight"] + parameters[f"{layer}.bias"]
+            values.append(np.maximum(output, 0) if layer < len(self._hidden) else output)
+        return values
+
+
+def perceptron_of(layout: ParameterLayout) -> Perceptron:
+    return Perceptron([tensor.size for tensor in layout.tensors[1:-2:2]])
+
+
+class Mlp:
+    async def prepare(self, spec: Spec, edges: Children, max_parameters: int) -> Preparation:
+        spec = spec.filled(hidden=_HIDDEN)
+        agreed = await agree_encoding(spec, "classes", edges)
+        model, setup = (
+            Perceptron(spec.hidden or []),
+            setup_for(spec.seed, *shape_of(agreed.encoding)),
+        )
+        layout = model.layout(setup)
+        require_within(layout.size, max_parameters)
+        plan = plan_for(spec, layout, agreed.summary, agreed.encoding)
+        plan = await with_defaults(plan, edges, {})
+        start = {"w": layout.pack(model.initial_parameters(setup))}
+        return Preparation(plan, start, agreed.summary, agreed.warnings)
+
+    def local(self, spec: Spec, source: Source) -> Local:
+        return TabularLocal(
+            spec,
+            source,
+            lambda plan, *parts: TrainableLearner(
+                perceptron_of(layout_of(plan)),
+                plan,
+                source.node,
+                *(TableRows(rows, plan) for rows in parts),
+            ),
+        )
+
+    def metrics(self, plan: Plan, sums: Arrays) -> dict[str, float]:
+        return held_out_metrics(plan, sums)

@@ -1,0 +1,67 @@
+"""The plan for a model made of named arrays."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from tierfed.errors import SpecError
+from tierfed.models.layout import ParameterLayout
+from tierfed.models.trainable import Setup
+from tierfed.plan import Plan
+from tierfed.runs import DataSummary
+from tierfed.spec import Spec
+from tierfed.tables.encoding import Encoding
+from tierfed.tasks import Children
+
+
+def plan_for(
+    spec: Spec, layout: ParameterLayout, summary: DataSummary, encoding: Encoding | None
+) -> Plan:
+    places = list(layout.places())
+    biases = [(place.start, place.stop) for tensor, place in places if tensor.name.endswith("bias")]
+    return Plan(
+        spec=spec,
+        rows=summary.rows,
+        encoding=encoding,
+        size=sum(tensor.size for tensor, _ in places),
+        dtype=layout.dtype,
+        precision="single" if layout.dtype == "float32" else "double",
+        unpenalized=[] if spec.penalize_intercept else biases,
+        model_notes={"layout": layout.model_dump(mode="json")},
+    )
+
+
+def layout_of(plan: Plan) -> ParameterLayout:
+    return ParameterLayout.model_validate(plan.model_notes["layout"])
+
+
+def require_within(size: int, max_parameters: int) -> None:
+    if size > max_parameters:
+        raise SpecError(
+            f"the model has {size:,} parameters and the limit is {max_parameters:,}; "
+            "use a smaller one, or raise --max-parameters on every node"
+        )
+
+
+def shape_of(encoding: Encoding | None) -> tuple[int, int]:
+    """How many features and classes a model of this table has."""
+    return (encoding.width - encoding.intercept, len(encoding.classes)) if encoding else (0, 0)
+
+
+def setup_for(seed: int, features: int, classes: int) -> Setup:
+    return Setup(np.random.default_rng(seed), features, classes)
+
+
+async def with_defaults(plan: Plan, edges: Children, own: Mapping[str, float]) -> Plan:
+    spec = plan.spec.filled(**own).filled(
+        rounds=20,
+        iterations=4,
+        local_steps=8,
+        iterations_growth=0.0,
+        batch_size=32,
+        learning_rate=0.1,
+        sigma_edge=0.1,
+        sigma_client=0.1,
+        tolerance=0.0,
+    )
+    return plan.changed(spec=spec)
