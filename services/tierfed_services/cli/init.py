@@ -22,6 +22,15 @@ def init(
     edge: EdgeOption = None,
     host: HostOption = None,
     out: Annotated[Path, typer.Option(help="Where the credentials go.")] = Path("credentials"),
+    prune: Annotated[
+        bool,
+        typer.Option(
+            "--prune",
+            help="Make these nodes the only members: revoke all others, readmit revoked ones, "
+            "and renew certificates near expiry.",
+        ),
+    ] = False,
+    quiet: Annotated[bool, typer.Option("--quiet", help="Do not list the folders.")] = False,
 ) -> None:
     """Make a federation's authority and one credential bundle for each node.
 
@@ -35,9 +44,13 @@ def init(
     )
 
     topology = read_topology(folder, edge)
-    ensure_federation(out, topology, read_hosts(host))
+    ensure_federation(out, topology, read_hosts(host), prune=prune)
+    warn_of_small_groups(topology)
     nodes = read_ledger(out).nodes
     members = [node for node, entry in nodes.items() if entry.active]
+    if quiet:
+        typer.echo(f"{len(members)} nodes have credentials in {out}.")
+        return
     rows = [(str(bundle_folder(out, node)), f"to the site that runs {node}") for node in members]
     if len(rows) > _MOST_LISTED:
         rows[1:] = [
@@ -53,4 +66,3 @@ def init(
     typer.echo("Each site starts its service with --credentials FOLDER.")
     for node in sorted(set(nodes) - set(members)):
         typer.echo(f"{node} stays revoked; `tierfed credentials add` would readmit it.")
-    warn_of_small_groups(topology)

@@ -1,7 +1,9 @@
 """The options by which `init` and `deploy` are told a federation's shape."""
 
+import re
 from pathlib import Path
 from typing import Annotated
+from urllib.parse import quote, unquote
 
 import typer
 
@@ -47,9 +49,10 @@ def read_topology(folder: Path | None, edges: list[str] | None) -> dict[str, lis
         return {edge: list(tables) for edge, tables in find_tables(folder).items()}
     topology: dict[str, list[str]] = {}
     for option in edges or []:
-        edge, _, clients = option.partition("=")
-        names = [name.strip() for name in clients.split(",") if name.strip()]
-        topology.setdefault(edge.strip(), []).extend(names)
+        # A backslash keeps the comma, equals sign or space after it in the name.
+        edge, _, clients = re.sub(r"\\([,= ])", lambda m: quote(m[1]), option).partition("=")
+        names = [unquote(name.strip()) for name in clients.split(",") if name.strip()]
+        topology.setdefault(unquote(edge.strip()), []).extend(names)
     return topology
 
 

@@ -1,0 +1,183 @@
+"""A Compose file that runs a whole federation on one machine, a container for each node."""
+
+import ipaddress
+import json
+import re
+import shlex
+from pathlib import Path
+from typing import Any
+
+from tierfed_services.deploy.output import Line, Merge, Shared, relative, to_yaml
+from tierfed_services.deploy.plan import LOCAL_IMAGE, PORTS, Node, Plan
+
+Service = dict[Any, Any]
+
+_HEADING = """\
+Written by `tierfed deploy compose`; docs/deployment.md explains it.
+Needs Docker Engine 26 and Compose 2.26, or later, to mount a part of a volume.
+
+For your own tables, laid out as DIR/EDGE/CLIENT.csv:
+  tierfed deploy compose DIR --label COLUMN --out my.yml && docker compose -f my.yml up
+Or change a client's /data mount to ./your.csv:/data/table.csv:ro, and the label under `train`."""
+
+_WELCOME = """\
+Dashboard: https://localhost:{port}/ (the browser will not know the certificate's authority)
+Its token: {compose} exec cloud cat /credentials/token
+Another run:
+  {compose} exec -T cloud cat /credentials/authority.crt > authority.crt
+  curl --cacert authority.crt https://localhost:{port}/v1/runs \\
+    -H "Authorization: Bearer $({compose} exec -T cloud cat /credentials/token)" \\
+    -H "Content-Type: application/json" -d {spec}
+"""
+
+# Docker's own pools hold about 30 networks. Past half of that, each gets a small subnet.
+_MOST_POOLED_NETWORKS = 15
+_SUBNETS = ipaddress.ip_network("10.213.0.0/16")
+_DONE = {"condition": "service_completed_successfully"}
+_HEALTHY = {"condition": "service_healthy"}
+_MERGE = Merge()
+
+
+def compose_file(
+    plan: Plan, out: Path, *, name: str, port: int, source: Path, image: str | None
+) -> str:
+    """The text of the file `out`. Without `image`, it builds one from the checkout `source`."""
+    confined = Shared(
+        "confined",
+        {
+            "image": image or LOCAL_IMAGE,
+            "pull_policy": "missing" if image else "never",
+            "init": True,
+            "read_only": True,
+            "tmpfs": Line(["/tmp"]),
+            "cap_drop": Line(["ALL"]),
+            "security_opt": Line(["no-new-privileges:true"]),
+        },
+    )
+    services = {"credentials": _credentials(plan)}
+    if image is None:
+        build = _literal(relative(source, out.parent))
+        services["credentials"] |= {"build": build, "pull_policy": "build"}
+    if plan.adult_parts:
+        services["tables"] = _tables(plan)
+    services |= {node.name: _node(plan, node, out.parent) for node in plan.nodes}
+    services["cloud"]["ports"] = Line([f"127.0.0.1:{port}:{PORTS['cloud']}"])
+    services["train"] = _train(plan, out, port)
+    volumes = ["credentials", *(["tables"] if plan.adult_parts else [])]
+    content = {
+        "name": name,
+        "x-confined": confined,
+        "services": {key: {_MERGE: confined, **service} for key, service in services.items()},
+        "networks": _networks(plan),
+        "volumes": {key: {} for key in [*volumes, *(f"{n.name}-state" for n in plan.nodes)]},
+    }
+    text = to_yaml(content, _HEADING)
+    return re.sub(r"\n(?=[a-z]|  [\w-]+:\n    <<)", "\n\n", text)
+
+
+def _credentials(plan: Plan) -> Service:
+    return {
+        "command": ["init", "--out=/credentials", "--prune", "--quiet", *plan.init_options()],
+        "network_mode": "none",
+        "volumes": ["credentials:/credentials"],
+    }
+
+
+def _tables(plan: Plan) -> Service:
+    return {
+        "command": Line(["deploy", "adult", f"--parts={plan.adult_parts}", "--out=/tables"]),
+        "network_mode": "none",
+        "volumes": ["tables:/tables"],
+        "depends_on": {"credentials": _DONE},
+    }
+
+
+def _node(plan: Plan, node: Node, folder: Path) -> Service:
+    port = PORTS[node.role]
+    environment = {"TIERFED_CREDENTIALS": "/credentials", "TIERFED_STATE": "/state"}
+    volumes = [_part("credentials", str(node.bundle), "/credentials"), f"{node.name}-state:/state"]
+    waits = {"credentials": _DONE}
+    if node.parent:
+        environment["TIERFED_PARENT"] = f"https://{node.parent.name}:{PORTS[node.parent.role]}"
+        waits = {node.parent.name: _HEALTHY}
+    if node.role == "client":
+        target = f"/data/{node.table.name if node.table else 'table.csv'}"
+        environment["TIERFED_DATA"] = target
+        if node.table:
+            source = _literal(relative(node.table, folder))
+            bind = {"type": "bind", "source": source, "target": target, "read_only": True}
+            volumes.append(bind | {"bind": {"create_host_path": False}})
+        else:
+            volumes.append(_part("tables", f"part-{node.adult_part}.csv", target))
+            waits["tables"] = _DONE
+        probe = [f"http://127.0.0.1:{port}/readyz"]
+    else:
+        environment["TIERFED_LISTEN"] = f"0.0.0.0:{port}"
+        probe = [f"https://127.0.0.1:{port}/readyz", "--ca=/credentials/authority.crt"]
+    networks = {
+        "cloud": ["cloud", "published"],
+        "edge": ["cloud", *(child.name for child in plan.nodes if child.parent is node)],
+        "client": [node.name],
+    }
+    return {
+        "command": Line([node.role]),
+        "environment": environment,
+        "volumes": volumes,
+        "networks": Line(networks[node.role]),
+        "depends_on": waits,
+        "healthcheck": {
+            "test": Line(["CMD", "python", "-m", "tierfed_services.deploy.probe", *probe]),
+            "interval": "5s",
+            "timeout": "5s",
+            "start_period": "120s",
+        },
+        "restart": "unless-stopped",
+    }
+
+
+def _train(plan: Plan, out: Path, port: int) -> Service:
+    found_by_itself = out.name in ("docker-compose.yml", "compose.yaml")
+    compose = shlex.join(["docker", "compose", *([] if found_by_itself else ["-f", out.name])])
+    spec = shlex.quote(json.dumps({"label": plan.label or "COLUMN"}))
+    # The directions come last, where the run's own output cannot scroll them away.
+    script = '[ $# = 0 ] || tierfed train "$@"; status=$?; printf "\\n%s" "$WELCOME"; exit $status'
+    return {
+        "entrypoint": ["sh", "-c", _literal(script), "train"],
+        "command": Line([_literal(f"--label={plan.label}"), "--if-first"] if plan.label else []),
+        "environment": {
+            "TIERFED_CLOUD": f"https://cloud:{PORTS['cloud']}",
+            "TIERFED_CA": "/credentials/authority.crt",
+            "TIERFED_TOKEN_FILE": "/credentials/token",
+            "WELCOME": _literal(_WELCOME.format(port=port, compose=compose, spec=spec)),
+        },
+        "volumes": [_part("credentials", "operator", "/credentials")],
+        "networks": Line(["cloud"]),
+        "depends_on": {client.name: _HEALTHY for client in plan.of_role("client")},
+    }
+
+
+def _networks(plan: Plan) -> dict[str, Any]:
+    # Docker publishes no port from an internal network, so the cloud alone has another.
+    networks: dict[str, Any] = {"published": {}, "cloud": {"internal": True}}
+    clients = plan.of_role("client")
+    for client, subnet in zip(clients, _SUBNETS.subnets(new_prefix=29), strict=False):
+        networks[client.name] = {"internal": True}
+        if len(clients) > _MOST_POOLED_NETWORKS:
+            networks[client.name]["ipam"] = {"config": [{"subnet": str(subnet)}]}
+    return networks
+
+
+def _part(volume: str, subpath: str, target: str) -> dict[str, Any] | str:
+    return {
+        "type": "volume",
+        "source": volume,
+        "target": target,
+        "read_only": True,
+        # Without nocopy, Docker looks for the path before the step that makes it has run.
+        "volume": {"subpath": subpath, "nocopy": True},
+    }
+
+
+def _literal(text: str) -> str:
+    """Keep Compose from substituting variables in a text."""
+    return text.replace("$", "$$")

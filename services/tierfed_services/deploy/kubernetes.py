@@ -1,0 +1,153 @@
+"""A Kustomize overlay that runs a whole federation in one namespace, on top of k8s/base."""
+
+import shlex
+from pathlib import Path
+from typing import Any
+
+from tierfed.credentials import files
+from tierfed.errors import SpecError
+from tierfed_services.deploy.output import Line, relative, to_yaml
+from tierfed_services.deploy.plan import LOCAL_IMAGE, PORTS, Node, Plan
+
+_KIND = {"apiVersion": "kustomize.config.k8s.io/v1beta1", "kind": "Kustomization"}
+_HEADING = """\
+Written by `tierfed deploy kubernetes`; docs/deployment.md explains it. In this folder, run:
+
+  {init}
+  kubectl apply -k ."""
+
+
+def overlay_files(
+    plan: Plan, out: Path, *, namespace: str, base: Path, image: str, monitoring: bool
+) -> dict[Path, str]:
+    """The text of each file of the overlay in the folder `out`."""
+    for node in plan.nodes:
+        if "=" in node.identity.id:
+            raise SpecError(f"Kustomize reads no path with '=' in it. Rename {node.identity.id}.")
+    parts = {node.name: _node(plan, node) for node in plan.nodes}
+    roles = {node.name: node.role for node in plan.nodes}
+    bundle = [files.KEY, files.CERTIFICATE, files.AUTHORITY, files.MEMBERS]
+    secrets = [
+        _secret(node.name, str(node.bundle), bundle + [files.TOKEN] * (node.role == "cloud"))
+        for node in plan.nodes
+    ]
+    if plan.label:
+        parts["train"], roles["train"] = _train(plan.label), "train"
+        secrets.append(_secret("operator", "operator", [files.TOKEN, files.AUTHORITY]))
+
+    top: dict[str, Any] = {
+        **_KIND,
+        "namespace": namespace,
+        "resources": [relative(base / "namespace", out), *(f"nodes/{name}" for name in parts)],
+        "images": [_image(image)],
+        # Under a fixed name, a new members.json reaches a running node without a restart.
+        "generatorOptions": {"disableNameSuffixHash": True},
+        "secretGenerator": secrets,
+    }
+    if monitoring:
+        top["components"] = [relative(base.resolve().parent / "components" / "monitoring", out)]
+        top["configMapGenerator"] = [_secret("authority", "operator", [files.AUTHORITY])]
+    options = map(shlex.quote, plan.init_options(host_prefix="tierfed-"))
+    init = " \\\n    ".join(["tierfed init --out=credentials --prune --quiet", *options])
+    texts = {
+        out / "kustomization.yaml": to_yaml(top, _HEADING.format(init=init)),
+        out / ".gitignore": "/credentials/\n",
+    }
+    for name, part in parts.items():
+        folder = out / "nodes" / name
+        content = {**_KIND, "resources": [relative(base / roles[name], folder)], **part}
+        texts[folder / "kustomization.yaml"] = to_yaml(content)
+    return texts
+
+
+def claim_name(client: Node) -> str:
+    """The PersistentVolumeClaim on which a client expects its own table."""
+    return f"tierfed-{client.name}-table"
+
+
+def _node(plan: Plan, node: Node) -> dict[str, Any]:
+    if node.parent is None:
+        return {}
+    parent = node.parent
+    environment = {"TIERFED_PARENT": f"https://tierfed-{parent.name}:{PORTS[parent.role]}"}
+    pod: dict[str, Any] = {
+        "volumes": [{"name": "credentials", "secret": {"secretName": f"tierfed-{node.name}"}}]
+    }
+    if node.table:
+        environment["TIERFED_DATA"] = f"/data/{node.table.name}"
+        claim = {"claimName": claim_name(node)}
+        pod["volumes"].append({"name": "table", "persistentVolumeClaim": claim})
+    elif node.adult_part:
+        environment["TIERFED_DATA"] = f"/data/part-{node.adult_part}.csv"
+        pod["volumes"].append({"name": "table", "persistentVolumeClaim": None, "emptyDir": {}})
+        pod["initContainers"] = [_adult(node.adult_part, plan.adult_parts)]
+    variables = [{"name": key, "value": _literal(value)} for key, value in environment.items()]
+    pod["containers"] = [{"name": node.role, "env": variables}]
+
+    # An edge admits the pods that call it their parent; a client may dial its parent alone.
+    rule, peer = ("ingress/0/from", node) if node.role == "edge" else ("egress/0/to", parent)
+    path = f"/spec/{rule}/0/podSelector/matchExpressions/0/values/0"
+    labels = {"tierfed/node": node.name, "tierfed/parent": parent.name}
+    return {
+        "nameSuffix": f"-{node.suffix}",
+        "labels": [{"pairs": labels, "includeSelectors": True}],
+        "patches": [
+            _pod_patch("apps/v1", "StatefulSet", node.role, pod),
+            {
+                "target": {"kind": "NetworkPolicy"},
+                "patch": to_yaml([{"op": "replace", "path": path, "value": peer.name}]),
+            },
+        ],
+    }
+
+
+def _adult(part: int, parts: int) -> dict[str, Any]:
+    return {
+        "name": "adult",
+        "image": LOCAL_IMAGE,
+        "args": Line(["deploy", "adult", f"--parts={parts}", f"--only={part}", "--out=/data"]),
+        "volumeMounts": [{"name": "table", "mountPath": "/data"}],
+        "resources": {
+            "requests": {"cpu": "100m", "memory": "128Mi"},
+            "limits": {"cpu": "1", "memory": "512Mi"},
+        },
+        "securityContext": {
+            "allowPrivilegeEscalation": False,
+            "readOnlyRootFilesystem": True,
+            "capabilities": {"drop": Line(["ALL"])},
+        },
+    }
+
+
+def _train(label: str) -> dict[str, Any]:
+    arguments = Line(["train", _literal(f"--label={label}"), "--if-first"])
+    pod = {"containers": [{"name": "train", "args": arguments}]}
+    return {"patches": [_pod_patch("batch/v1", "Job", "train", pod)]}
+
+
+def _pod_patch(version: str, kind: str, role: str, pod: dict[str, Any]) -> dict[str, str]:
+    patch = {
+        "apiVersion": version,
+        "kind": kind,
+        "metadata": {"name": f"tierfed-{role}"},
+        "spec": {"template": {"spec": pod}},
+    }
+    return {"patch": to_yaml(patch)}
+
+
+def _secret(name: str, folder: str, names: list[str]) -> dict[str, Any]:
+    return {"name": f"tierfed-{name}", "files": [f"credentials/{folder}/{n}" for n in names]}
+
+
+def _image(reference: str) -> dict[str, str]:
+    name, _, digest = reference.partition("@")
+    tag = "latest"
+    if ":" in name.rpartition("/")[2]:
+        name, _, tag = name.rpartition(":")
+    version = {"digest": digest} if digest else {"newTag": tag}
+    return {"name": "tierfed", "newName": name, **version}
+
+
+def _literal(text: str) -> str:
+    """Keep Kubernetes from expanding $(NAME) in an argument or a variable."""
+    return text.replace("$", "$$")

@@ -1,0 +1,81 @@
+"""Writing generated YAML that people can read, without overwriting what they changed."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from tierfed.errors import DataError
+
+
+class Merge:
+    """As a mapping's key, YAML's `<<`."""
+
+
+class Line(list[str]):
+    """A list written on one line."""
+
+
+class Shared(dict[str, Any]):
+    """A mapping written once, under an anchor, and referred to afterwards."""
+
+    def __init__(self, anchor: str, content: Mapping[Any, Any]) -> None:
+        super().__init__(content)
+        self.anchor = anchor
+
+
+class _Dumper(yaml.SafeDumper):
+    def ignore_aliases(self, data: Any) -> bool:
+        return not isinstance(data, Shared)
+
+    def generate_anchor(self, node: Any) -> str:
+        return str(node.anchor)
+
+    def increase_indent(self, flow: bool = False, indentless: bool = False) -> None:
+        super().increase_indent(flow, False)
+
+
+def _represent_shared(dumper: _Dumper, shared: Shared) -> yaml.Node:
+    node: Any = dumper.represent_dict(shared)
+    node.anchor = shared.anchor
+    return node  # type: ignore[no-any-return]
+
+
+def _represent_text(dumper: _Dumper, text: str) -> yaml.Node:
+    # Go's parsers take more spellings for numbers and booleans than PyYAML does: 1e3, 0o7, y.
+    risky = text[:1].isdigit() or text.lower() in ("y", "n")
+    style = "|" if "\n" in text else '"' if risky else None
+    return dumper.represent_scalar("tag:yaml.org,2002:str", text, style)
+
+
+_Dumper.add_representer(Shared, _represent_shared)
+_Dumper.add_representer(str, _represent_text)
+_Dumper.add_representer(Merge, lambda d, _: d.represent_scalar("tag:yaml.org,2002:merge", "<<"))
+_Dumper.add_representer(Line, lambda d, v: d.represent_sequence("tag:yaml.org,2002:seq", v, True))
+
+
+def to_yaml(content: object, comment: str = "") -> str:
+    heading = "".join(f"# {line}".rstrip() + "\n" for line in comment.splitlines())
+    return heading + yaml.dump(
+        content, Dumper=_Dumper, sort_keys=False, allow_unicode=True, width=100
+    )
+
+
+def relative(path: Path, folder: Path) -> str:
+    """How a file in `folder` refers to `path`."""
+    found = os.path.relpath(path.resolve(), folder.resolve())
+    return found if found.split("/")[0] in (".", "..") else f"./{found}"
+
+
+def write_files(texts: Mapping[Path, str], *, force: bool) -> None:
+    try:
+        for path, text in texts.items():
+            if not force and path.exists() and path.read_bytes() != text.encode():
+                raise DataError(f"{path} exists and differs. Add --force to replace it.")
+        for path, text in texts.items():
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.write_bytes(text.encode())
+    except OSError as error:
+        raise DataError(f"Cannot write {error.filename}: {error.strerror}.") from None
