@@ -8,6 +8,8 @@
 All of it happens in a `Basis`: state["u"] is the model there, and state["w"] follows it.
 """
 
+from typing import Any
+
 import numpy as np
 
 from tierfed.algorithms.base import Calibration, Conclusion, RoundOutcome
@@ -24,7 +26,10 @@ from tierfed.plan import Plan
 from tierfed.tasks import Array, Arrays, Children, Task
 
 _ROUNDS = 100
-_ITERATIONS = 10
+_ITERATIONS = 8
+# ρ by round. Round 1 has no multiplier to keep a skewed edge from running to its own optimum.
+# Round 2 has one and most of the way to go. Later, a weak pull only lets rare levels stray.
+_RHO = (1.0, 0.03, 1.0)
 _TOLERANCE = 1e-9
 # No coefficient is further from the optimum than √(2·rows·gap) standard errors: here 1e-5.
 _TOLERANCE_TIMES_ROWS = 5e-11
@@ -47,7 +52,8 @@ class NewtonAdmm:
     ) -> RoundOutcome:
         basis, u, safeguard = Basis.from_arrays(plan, state), state["u"], Safeguard(state)
         plain = safeguard.cautious or basis.family.quadratic
-        settings = {"iterations": 1 if plain else plan.spec.iterations, "first": round == 1}
+        settings: dict[str, Any] = {"iterations": 1 if plain else plan.spec.iterations, "first": round == 1}
+        settings["rho"] = _RHO[min(round, len(_RHO)) - 1]
         total = await edges.sum(Task("newton_round", settings, basis.arrays() | {"u": u}))
         rows = float(total["rows"])
         fit = Measure(
@@ -135,4 +141,4 @@ def _likely_within(gain: float, previous_gain: Array | None, allowed: float) -> 
     """Extrapolates quadratic convergence. It errs on the hopeful side, because a false alarm
     costs one measurement and a miss costs a whole round."""
     ratio = min(1, gain / float(previous_gain)) if previous_gain else min(1, gain)
-    return gain * ratio**2 <= 100 * allowed
+    return gain * ratio**2 <= 3 * allowed

@@ -8,9 +8,8 @@ from tierfed.inference.sums import Measure, flag_overflow, measure, pack, unpack
 from tierfed.plan import Plan
 from tierfed.tasks import Array, Arrays, Children, Task
 
-RHO = 0.1
 # The local problem is solved once a step would add less than this share to the gain so far.
-_ENOUGH = 1e-3
+_ENOUGH = 1e-2
 _LONGEST_STEP = 8.0
 
 
@@ -24,6 +23,7 @@ async def edge_round(plan: Plan, task: Task, state: Arrays, clients: Children) -
     basis, w = Basis.from_arrays(plan, task.arrays), task.arrays["u"]
     # Two of the iterations measure w and w_c; the rest may search.
     budget, first = task.values["iterations"] - 2, task.values["first"]
+    rho = task.values["rho"]
     remembers = "w_c" in state and state["digest"] == basis.digest
     at_w = at_w_c = None
     w_c = w
@@ -32,7 +32,7 @@ async def edge_round(plan: Plan, task: Task, state: Arrays, clients: Children) -
         if not at_w.overflowed and (first or state["cohort"] == at_w.cohort):
             metric = at_w.hessian if first else unpack(state["H_c"])
             multiplier = 0 * w if first else -state["g_c"] - metric @ (w - state["w_c"])
-            w_c = await _minimise(basis, w, at_w, multiplier, metric, budget, clients)
+            w_c = await _minimise(basis, w, at_w, multiplier, rho, metric, budget, clients)
             at_w_c = await measure(basis, w_c, clients, hessian=True)
     if at_w is None or at_w_c is None or at_w_c.overflowed or at_w_c.cohort != at_w.cohort:
         w_c = w
@@ -60,6 +60,7 @@ async def _minimise(
     w: Array,
     at_w: Measure,
     multiplier: Array,
+    rho: float,
     metric: Array,
     budget: int,
     clients: Children,
@@ -67,7 +68,7 @@ async def _minimise(
     """Minimises F_c(v) + π_c·v + (ρ/2)·(v − w)ᵀH_c(v − w) by damped BFGS steps, starting from the
     known curvature. Clients send only gradients for it, which are far cheaper than Hessians.
     """
-    curvature = Curvature((1 + RHO) * metric)
+    curvature = Curvature((1 + rho) * metric)
     v, value, gradient = w, at_w.loss, at_w.gradient + multiplier
     secants: list[tuple[Array, Array]] = []
     longest = _LONGEST_STEP
@@ -80,7 +81,7 @@ async def _minimise(
         if trial.cohort != at_w.cohort:
             break
         moved = v + step - w
-        pull = RHO * metric @ moved
+        pull = rho * metric @ moved
         trial_value = trial.loss + (multiplier + 0.5 * pull) @ moved
         if trial.overflowed or not trial_value < value:
             longest = np.abs(step).max() / 3
