@@ -1,4 +1,4 @@
-"""A run's record, as the REST API serves it and `run.json` holds it."""
+"""Runs and nodes as the REST API serves them; `run.json` holds a run."""
 
 from datetime import datetime
 from typing import Literal
@@ -15,6 +15,12 @@ class Traffic(BaseModel):
 
     down: int = 0
     up: int = 0
+
+    def __add__(self, other: "Traffic") -> "Traffic":
+        return Traffic(down=self.down + other.down, up=self.up + other.up)
+
+    def __sub__(self, other: "Traffic") -> "Traffic":
+        return Traffic(down=self.down - other.down, up=self.up - other.up)
 
 
 class Round(BaseModel):
@@ -59,3 +65,24 @@ class Run(BaseModel):
     @property
     def over(self) -> bool:
         return self.state not in ("pending", "running")
+
+
+class ClientView(BaseModel):
+    name: str
+    connected: bool
+    working: bool = Field(description="Whether it is taking part in the current run.")
+    waited_for: bool = Field(description="Whether the current run is held up by its silence.")
+
+
+class EdgeView(ClientView):
+    clients: list[ClientView] = Field(description="Empty until the edge has first joined.")
+
+
+class Nodes(BaseModel):
+    edges: list[EdgeView]
+
+    @property
+    def all_connected(self) -> bool:
+        return all(
+            edge.clients and all(client.connected for client in edge.clients) for edge in self.edges
+        )

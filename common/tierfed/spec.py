@@ -76,6 +76,10 @@ class Spec(BaseModel):
     sigma_client: float | None = Field(
         None, gt=0, le=1e30, description="ADMM penalty between edge and client (σ_kc)."
     )
+    adaptive: bool | None = Field(
+        None,
+        description="Scale μ and σ by curvature, and accelerate; chosen if all are left out.",
+    )
     batch_size: int | None = Field(
         None, ge=0, le=10**9, description="Rows in a step's minibatch; 0 uses all of a client's."
     )
@@ -139,6 +143,11 @@ def parse_spec(fields: Mapping[str, Any]) -> Spec:
         return Spec.model_validate(fields)
     except ValidationError as error:
         raise SpecError(f"invalid spec: {describe_problems(error)}") from None
+
+
+def merge_spec(spec: Spec | Mapping[str, Any] | None, overrides: Mapping[str, Any]) -> Spec:
+    given = spec.model_dump() if isinstance(spec, Spec) else spec or {}
+    return parse_spec({**given, **overrides})
 
 
 def describe_problems(error: ValidationError) -> str:

@@ -1,0 +1,1 @@
+"""The services and the command line: thin adapters over the tierfed library. Not an API."""

@@ -62,7 +62,7 @@ class Model:
         """Writes model.json, and any model.safetensors. If that fails, the old ones stay."""
         files = {WEIGHTS_FILE: self._weights} if self._weights else {}
         text = self.document.model_dump_json(indent=2, exclude_none=True)
-        _replace_files(Path(folder), files | {DOCUMENT_FILE: f"{text}\n".encode()})
+        replace_files(Path(folder), files | {DOCUMENT_FILE: f"{text}\n".encode()})
 
     @property
     def coefficients(self) -> dict[str, float]:
@@ -144,7 +144,7 @@ def _read(file: Path) -> bytes:
         ) from None
 
 
-def _replace_files(folder: Path, files: dict[str, bytes]) -> None:
+def replace_files(folder: Path, files: dict[str, bytes]) -> None:
     """All are on the disk before the first takes its name."""
     staged: dict[Path, Path] = {}
     try:
@@ -160,7 +160,7 @@ def _replace_files(folder: Path, files: dict[str, bytes]) -> None:
             temporary.replace(final)
     except OSError as error:
         raise DataError(
-            f"cannot save the model in {folder}: {error.strerror}; "
+            f"cannot save in {folder}: {error.strerror}; "
             "choose a folder that you may write to and that has room"
         ) from None
     finally:

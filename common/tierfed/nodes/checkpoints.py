@@ -1,0 +1,48 @@
+"""An edge's or a client's algorithm state in one run, round by round."""
+
+from tierfed.messages import Brief
+from tierfed.nodes import threads
+from tierfed.nodes.store import Store
+from tierfed.tasks import Arrays
+
+
+class Checkpoints:
+    """The cloud may ask for a round again, so the state before it is kept until the next begins."""
+
+    def __init__(self, store: Store, brief: Brief, round: int) -> None:
+        self.run = brief.run
+        self._store = store
+        self._never_absent = brief.spec.on_dropout == "wait"
+        self._base: tuple[int, Arrays] | None = None
+        self._latest: tuple[int, Arrays] | None = None
+        self._lost = round > 1 and store.get(brief.run, "known") is None
+        with store.transaction():
+            store.forget_all_but([brief.run, *brief.keep])
+            store.put(brief.run, "known", "")
+
+    def before(self, round: int) -> Arrays:
+        if self._latest and self._latest[0] < round:
+            self._base, self._latest = self._latest, None
+        if self._base is None or self._base[0] >= max(round, 1):
+            self._base = self._store.load(self.run, before=round)
+            saved, state = self._base
+            self._lost |= self._never_absent and bool(state) and saved < round - 1
+        return dict(self._base[1])
+
+    async def save(self, round: int, state: Arrays) -> None:
+        if round and state:
+            base = self._base[0] if self._base else None
+            await threads.write(
+                lambda: self._store.save(self.run, round, state, base=base),
+                long=threads.are_large(state),
+            )
+            self._latest = round, dict(state)
+
+    def notes(self) -> list[str]:
+        """What the run's record should say about this node's state."""
+        if not self._lost:
+            return []
+        return [
+            "lost its saved state in mid-run and went on without it; the run seeks the same "
+            "optimum by another path"
+        ]

@@ -1,0 +1,141 @@
+"""A child's end of its link: it joins, takes tasks, and replies, through any fault of the link."""
+
+import asyncio
+import random
+import secrets
+from collections import Counter
+from typing import Protocol
+
+from tierfed.errors import ProtocolError, StateError, TierfedError
+from tierfed.messages import (
+    Assignment,
+    EdgeStatus,
+    Idle,
+    Join,
+    Poll,
+    Rejected,
+    Unseal,
+    Welcome,
+)
+from tierfed.nodes import timing
+from tierfed.nodes.logs import NodeLog
+from tierfed.nodes.session import Session, Worker
+from tierfed.nodes.store import Store
+from tierfed.nodes.trust import Trust
+from tierfed.tasks import Arrays
+from tierfed.wire import Packet, decode
+
+# Longer than a parent takes to notice that the process before this one is gone.
+_SECONDS_AS_DOUBLE = timing.HOLD + 3 * timing.GRACE
+
+
+class LinkError(Exception):
+    """The message may or may not have arrived; sending it again is safe."""
+
+
+class Link(Protocol):
+    async def call(self, packet: Packet) -> bytes | bytearray:
+        """The parent's answer. A ProtocolError means that it will never take this message."""
+
+
+class Child:
+    def __init__(self, worker: Worker, link: Link, trust: Trust, store: Store, log: NodeLog):
+        self.joined = False
+        self.problem: str | None = None
+        self.counts = Counter[str]()
+        self._worker = worker
+        self._link = link
+        self._trust = trust
+        self._store = store
+        self._log = log
+        self._process = secrets.token_hex(8)
+        self._attempts = 0
+
+    @property
+    def connected(self) -> bool:
+        return self.joined and self.problem is None
+
+    async def serve(self) -> None:
+        """Serves run after run until cancelled, or until another process holds this identity."""
+        while True:
+            session = await self._join()
+            self.joined = True
+            try:
+                await self._follow(session)
+            finally:
+                self.joined = False
+                session.abandon()
+
+    async def _join(self) -> Session:
+        rejected_since = None
+        while True:
+            session = Session(self._worker, self._trust, self._log)
+            self._attempts += 1
+            join = Join(
+                instance=self._store.instance,
+                boot=self._store.boot,
+                process=self._process,
+                attempt=self._attempts,
+                mask_key=self._trust.vouch(session.public_key),
+            )
+            answer, _ = await self._call(Packet(join))
+            if isinstance(answer, Welcome):
+                session.id = answer.session
+                self._log.info("joined its parent")
+                return session
+            if isinstance(answer, Rejected):
+                rejected_since = rejected_since or timing.now()
+                if timing.now() - rejected_since > _SECONDS_AS_DOUBLE:
+                    raise StateError(
+                        f"another process has joined as {self._trust.identity.id}; "
+                        "stop it, or give this one its own credentials"
+                    )
+            await asyncio.sleep(timing.HEARTBEAT)
+
+    async def _follow(self, session: Session) -> None:
+        told: EdgeStatus | None = None
+        packet: Packet | None = None
+        while True:
+            packet = packet or await session.reply(within=timing.HEARTBEAT)
+            if packet is None:
+                status = self._worker.status()
+                hold = 0 if session.working else self._worker.hold()
+                news = None if status == told else status
+                poll = Poll(session=session.id, hold=hold, working=session.working, status=news)
+                packet, told = Packet(poll), status
+            try:
+                answer, arrays = await self._call(packet)
+            except ProtocolError as error:
+                packet = session.refusal(error)
+                continue
+            packet = None
+            if isinstance(answer, Assignment):
+                session.take(answer, arrays)
+            elif isinstance(answer, Unseal):
+                packet = session.unseal(answer)
+            elif isinstance(answer, Idle):
+                session.keep_only(answer.run)
+            else:
+                return
+            del arrays
+
+    async def _call(self, packet: Packet) -> tuple[object, Arrays]:
+        delay = timing.FIRST_RETRY
+        while True:
+            try:
+                data = await self._link.call(packet)
+                answer = decode(data)
+            except (LinkError, TierfedError) as error:
+                if isinstance(error, ProtocolError) and packet.message.type == "result":
+                    raise
+                if self.problem != str(error):
+                    self._log.warning("cannot reach its parent, and keeps trying: %s", error)
+                self.problem = str(error)
+                self.counts["retries"] += 1
+                await asyncio.sleep(delay * random.uniform(0.5, 1))
+                delay = min(2 * delay, timing.LONGEST_RETRY)
+            else:
+                self.problem = None
+                self.counts["sent_bytes"] += packet.size
+                self.counts["received_bytes"] += len(data)
+                return answer

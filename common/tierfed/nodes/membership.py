@@ -1,0 +1,24 @@
+"""A run's members as a parent saves them, so that a restart finds the same group."""
+
+import json
+
+from tierfed.messages import Brief
+from tierfed.nodes.group import Group
+from tierfed.nodes.roster import Roster
+from tierfed.nodes.store import Store
+
+
+def open_group(roster: Roster, store: Store, brief: Brief) -> Group:
+    """The group that was prepared for the run or, until then, all of today's children."""
+    saved = store.get(brief.run, "members") if brief.plan else None
+    roster.run = brief.run
+    return Group(roster, brief, json.loads(saved) if saved else roster.trust.children())
+
+
+def settle_members(group: Group, store: Store) -> None:
+    """Call during preparation: whoever misses it has no say in the encoding, so it stays out."""
+    attendance = group.attendance
+    for name in attendance.absent:
+        group.note(name, "was away while the run was prepared, and takes no part in it")
+    attendance.members = list(attendance.present)
+    store.put(group.brief.run, "members", json.dumps(attendance.members))

@@ -1,0 +1,178 @@
+"""Drives a cloud through its REST API."""
+
+import json
+import os
+import ssl
+import time
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any, Self
+from urllib.parse import quote
+
+import httpx
+from pydantic import TypeAdapter
+
+from tierfed.errors import CredentialsError, SpecError, TierfedError
+from tierfed.result import Result, result_of
+from tierfed.runs import Nodes, Round, Run
+from tierfed.saved.document import parse_document
+from tierfed.saved.model import Model
+from tierfed.spec import Spec, merge_spec
+
+_SECONDS_OF_SILENCE = 600
+
+
+class _Unreachable(TierfedError):
+    """The cloud did not answer, and may do so later."""
+
+
+class Cloud:
+    """A cloud at `url`. `token` defaults to TIERFED_TOKEN; `ca` is the authority's certificate."""
+
+    def __init__(
+        self, url: str, token: str | None = None, *, ca: str | os.PathLike[str] | None = None
+    ) -> None:
+        token = (token or os.environ.get("TIERFED_TOKEN", "")).strip()
+        if not (token and token.isascii() and token.isprintable()):
+            raise CredentialsError("give the operator's token, or set TIERFED_TOKEN to it")
+        try:
+            address = httpx.URL(url)
+        except httpx.InvalidURL:
+            address = httpx.URL()
+        if address.scheme not in ("http", "https") or not address.host:
+            raise SpecError(f"the cloud's URL must be like https://host:8000, not {url!r}")
+        try:
+            verify = (
+                ssl.create_default_context(cafile=Path(ca)) if ca else address.scheme == "https"
+            )
+        except OSError as error:
+            raise CredentialsError(f"cannot read certificates from {ca}: {error}") from None
+        self._http = httpx.Client(
+            base_url=address,
+            headers={"Authorization": f"Bearer {token}"},
+            verify=verify,
+            timeout=httpx.Timeout(60, connect=10),
+            trust_env=address.host not in ("127.0.0.1", "localhost", "::1"),
+        )
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._http.close()
+
+    def train(self, spec: Spec | Mapping[str, Any] | None = None, **fields: Any) -> Result:
+        """`start`, then `result`."""
+        return self.result(self.start(spec, **fields).id)
+
+    def start(self, spec: Spec | Mapping[str, Any] | None = None, **fields: Any) -> Run:
+        """Queues a run. Keywords are spec fields, and override `spec`."""
+        body = merge_spec(spec, fields).model_dump(mode="json", exclude_defaults=True)
+        return self._run("POST", "/v1/runs", body)
+
+    def run(self, id: str) -> Run:
+        return self._run("GET", _path(id))
+
+    def runs(self) -> list[Run]:
+        return TypeAdapter(list[Run]).validate_json(self._request("GET", "/v1/runs"))
+
+    def cancel(self, id: str) -> Run:
+        return self._run("POST", f"{_path(id)}/cancel")
+
+    def resume(self, id: str) -> Run:
+        """Queues a failed or cancelled run again, to go on from its last round."""
+        return self._run("POST", f"{_path(id)}/resume")
+
+    def delete(self, id: str) -> None:
+        self._request("DELETE", _path(id))
+
+    def nodes(self) -> Nodes:
+        return Nodes.model_validate_json(self._request("GET", "/v1/nodes"))
+
+    def model(self, id: str) -> Model:
+        """The final model or, for an unfinished run, the last good one."""
+        document = parse_document(self._request("GET", f"{_path(id)}/model"), f"run {id}'s model")
+        if not document.weights_sha256:
+            return Model(document)
+        return Model(document, self._request("GET", f"{_path(id)}/model/weights"))
+
+    def follow(self, id: str) -> Iterator[Run]:
+        """Yields the run whenever it changes, until it is over. It outlasts a cloud's restart."""
+        run, history, heard = None, list[Round](), time.monotonic()
+        while True:
+            try:
+                for kind, data in self._events(id, len(history)):
+                    heard = time.monotonic()
+                    if kind == "round":
+                        history.append(Round.model_validate_json(data))
+                    elif kind == "run":
+                        run = Run.model_validate_json(data)
+                    if run is not None and kind:
+                        yield run.model_copy(update={"history": list(history)})
+                        if run.over:
+                            return
+            except _Unreachable:
+                if time.monotonic() - heard > _SECONDS_OF_SILENCE:
+                    raise
+            time.sleep(0.5)
+
+    def result(self, id: str) -> Result:
+        """Waits for the run to end. Raises `RunFailed` if it fails or is cancelled."""
+        run = self.run(id)
+        if not run.over:
+            run = next(latest for latest in self.follow(id) if latest.over)
+        return result_of(run, self.model(id) if run.has_model else None)
+
+    def _is_ready(self) -> bool:
+        try:
+            return self._http.get("/readyz", timeout=1).is_success
+        except httpx.TransportError:
+            return False
+
+    def _run(self, method: str, path: str, body: object = None) -> Run:
+        return Run.model_validate_json(self._request(method, path, body))
+
+    def _request(self, method: str, path: str, body: object = None) -> bytes:
+        try:
+            return self._checked(self._http.request(method, path, json=body)).content
+        except httpx.TransportError as error:
+            raise self._unreachable(error) from None
+
+    def _events(self, id: str, after: int) -> Iterator[tuple[str, str]]:
+        headers = {"Last-Event-ID": str(after)}
+        try:
+            with self._http.stream("GET", f"{_path(id)}/events", headers=headers) as response:
+                rest = b""
+                # Split as bytes: text splits at more than newlines, which a column's name may hold.
+                for chunk in self._checked(response).iter_bytes():
+                    *events, rest = (rest + chunk).split(b"\n\n")
+                    for event in events:
+                        fields = dict(line.split(": ", 1) for line in event.decode().split("\n"))
+                        yield fields.get("event", ""), fields.get("data", "")
+        except httpx.TransportError as error:
+            raise self._unreachable(error) from None
+
+    def _unreachable(self, error: httpx.TransportError) -> TierfedError:
+        problem = f"cannot reach the cloud at {self._http.base_url}: {error}"
+        if "CERTIFICATE_VERIFY_FAILED" in problem:
+            return CredentialsError(f"{problem}; give the federation's authority.crt as --ca")
+        return _Unreachable(f"{problem}; check that it is running, and whether it takes https")
+
+    def _checked(self, response: httpx.Response) -> httpx.Response:
+        if response.is_success:
+            return response
+        status = response.status_code
+        try:
+            detail = json.loads(response.read())["detail"]
+        except (ValueError, KeyError, TypeError):
+            detail = f"{self._http.base_url} answered HTTP {status}"
+        if status == 401:
+            raise CredentialsError("the cloud does not accept this token; check TIERFED_TOKEN")
+        raise (_Unreachable if status in (502, 503, 504) else TierfedError)(str(detail))
+
+
+def _path(id: str) -> str:
+    return f"/v1/runs/{quote(id, safe='')}"

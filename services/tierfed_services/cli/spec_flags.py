@@ -1,0 +1,121 @@
+"""Gives a command one flag for each spec field, and --spec for a file of them."""
+
+import codecs
+import csv
+import functools
+import inspect
+import json
+import types
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any, Literal, Union, get_args, get_origin
+
+import typer
+from pydantic.fields import FieldInfo
+
+from tierfed.errors import SpecError
+from tierfed.spec import Spec
+
+_PANEL = "Run spec"
+_SWITCHES = {
+    f"--{name.replace('_', '-')}"
+    for name, field in Spec.model_fields.items()
+    if field.annotation is bool
+}
+_TRUTH = {"true": True, "yes": True, "on": True, "1": True}
+_TRUTH |= {"false": False, "no": False, "off": False, "0": False}
+_SpecFile = Annotated[
+    Path | None,
+    typer.Option("--spec", help="A JSON or YAML spec; flags override it.", rich_help_panel=_PANEL),
+]
+
+
+def with_spec_flags(command: Callable[..., None]) -> Callable[..., None]:
+    """The command's `fields` argument receives what the user gave, not yet validated."""
+    own = [p for p in inspect.signature(command).parameters.values() if p.name != "fields"]
+    annotations = {"spec_file": _SpecFile}
+    annotations |= {name: _flag(field) for name, field in Spec.model_fields.items()}
+    flags = [
+        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation)
+        for name, annotation in annotations.items()
+    ]
+
+    @functools.wraps(command)
+    def wrapper(spec_file: Path | None, **arguments: Any) -> None:
+        given = {name: arguments.pop(name) for name in Spec.model_fields}
+        fields = _read_spec(spec_file) if spec_file else {}
+        for name, value in given.items():
+            if isinstance(value, list):
+                fields[name] = [item for row in csv.reader(value) for item in row if item.strip()]
+            elif value is not None:
+                fields[name] = value
+        command(fields=fields, **arguments)
+
+    wrapper.__signature__ = inspect.Signature(own + flags)  # type: ignore[attr-defined]
+    wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in own + flags}
+    return wrapper
+
+
+def spell_switches(words: list[str]) -> list[str]:
+    """Lets `--masking false` and `--masking=false` mean `--no-masking`, as they do in a spec."""
+    spelt: list[str] = []
+    for word in words:
+        flag, equals, value = word.partition("=")
+        if not equals and spelt and word.lower() in _TRUTH and spelt[-1] in _SWITCHES:
+            flag, value = spelt.pop(), word
+        if flag in _SWITCHES and value.lower() in _TRUTH:
+            word = flag if _TRUTH[value.lower()] else f"--no-{flag[2:]}"
+        spelt.append(word)
+    return spelt
+
+
+def _flag(field: FieldInfo) -> Any:
+    kind: Any = field.annotation
+    if get_origin(kind) in (Union, types.UnionType):
+        kind = get_args(kind)[0]
+    if get_origin(kind) is Annotated:
+        kind = get_args(kind)[0]
+    text, metavar = field.description or "", None
+    if get_origin(kind) is list:
+        kind, metavar = list[str], "A,B"
+    elif get_origin(kind) is Literal:
+        text, kind = f"{text} One of {', '.join(get_args(kind))}.", str
+    shown = False if field.is_required() or field.default in (None, []) else str(field.default)
+    option = typer.Option(help=text, metavar=metavar, show_default=shown, rich_help_panel=_PANEL)
+    return Annotated[kind | None, option]
+
+
+def _read_spec(path: Path) -> dict[str, Any]:
+    try:
+        content = path.read_bytes()
+        wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+        fields = _parse(content.decode("utf-16" if wide else "utf-8-sig"))
+    except OSError as error:
+        raise SpecError(f"cannot read the spec {path}: {error.strerror}") from None
+    except UnicodeDecodeError as error:
+        line = content.count(b"\n", 0, error.start) + 1
+        raise SpecError(f"{path}, line {line}: not UTF-8; save the spec as UTF-8") from None
+    except ValueError as error:
+        raise SpecError(f"{path}, {error}") from None
+    if not isinstance(fields, dict):
+        raise SpecError(f"{path} must hold fields and values, such as `label: income`")
+    # A run.json repeats its run.
+    return dict(fields["spec"] if isinstance(fields.get("spec"), dict) else fields)
+
+
+def _parse(text: str) -> object:
+    import yaml
+
+    try:
+        return json.loads(text)
+    except ValueError:
+        pass
+    try:
+        # Every scalar stays text for the spec to convert, or `positive: no` would become False.
+        fields = yaml.load(text, yaml.BaseLoader)
+    except yaml.YAMLError as error:
+        mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", error)
+        raise ValueError(f"line {mark.line + 1 if mark else 1}: {problem}") from None
+    if isinstance(fields, dict):
+        return {name: value for name, value in fields.items() if value not in ("", "~", "null")}
+    return fields

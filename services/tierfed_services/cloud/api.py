@@ -1,0 +1,153 @@
+"""The operator's REST API."""
+
+import asyncio
+from collections.abc import AsyncIterator
+from typing import Annotated, Any
+
+from fastapi import APIRouter, Depends, Header, HTTPException, Path, Query, Response, Security
+from fastapi.responses import StreamingResponse
+from fastapi.security import HTTPBearer
+
+from tierfed.nodes.cloud import CloudNode
+from tierfed.runs import Nodes, Run
+from tierfed.saved.coefficients import Coefficient, coefficient_table
+from tierfed.saved.document import ModelDocument
+from tierfed.spec import Spec
+from tierfed_services.link.parent import Problem
+
+_PROBLEMS = {
+    400: "The body is not JSON",
+    401: "The token is missing or wrong",
+    404: "No such run",
+    409: "The run's state, or a full queue, does not allow it",
+    413: "The body is too large",
+    507: "The cloud cannot write to its state directory",
+}
+_SECONDS_BETWEEN_EVENTS = 0.05
+_SECONDS_BETWEEN_KEEPALIVES = 10
+
+
+def problems(*statuses: int) -> dict[int | str, dict[str, Any]]:
+    return {status: {"model": Problem, "description": _PROBLEMS[status]} for status in statuses}
+
+
+def api_router(node: CloudNode) -> APIRouter:
+    # The guard checks the token; this only describes it.
+    bearer = HTTPBearer(scheme_name="operator", description="TIERFED_TOKEN", auto_error=False)
+    router = APIRouter(
+        prefix="/v1", tags=["runs"], dependencies=[Security(bearer)], responses=problems(401)
+    )
+
+    async def find(id: Annotated[str, Path(description="The run's id.")]) -> Run:
+        if id not in node.runs:
+            raise HTTPException(404, "there is no run with that id; GET /v1/runs lists them")
+        return node.runs[id]
+
+    async def model_of(run: Run) -> tuple[ModelDocument, bytes | None]:
+        if not run.has_model:
+            raise HTTPException(409, f"run {run.id} is {run.state} and has no model")
+        return await asyncio.to_thread(node.ledger.model, run)
+
+    found = Depends(find)
+
+    @router.post("/runs", status_code=201, responses=problems(400, 409, 413, 507))
+    async def start_run(spec: Spec, response: Response) -> Run:
+        """Queues a run. It stays `pending` until its turn comes and its nodes have answered."""
+        run = node.submit(spec)
+        response.headers["Location"] = f"/v1/runs/{run.id}"
+        return node.view(run)
+
+    @router.get("/runs")
+    async def list_runs(
+        history: Annotated[bool, Query(description="Whether to fill in histories.")] = True,
+    ) -> list[Run]:
+        """Oldest first."""
+        return [node.view(run, history=history) for run in node.runs.values()]
+
+    @router.get("/runs/{id}", responses=problems(404))
+    async def get_run(run: Run = found) -> Run:
+        return node.view(run)
+
+    @router.delete("/runs/{id}", status_code=204, responses=problems(404, 409, 507))
+    async def delete_run(run: Run = found) -> None:
+        """Removes a run that is over, with its model."""
+        node.delete(run)
+
+    @router.post("/runs/{id}/cancel", responses=problems(404, 409))
+    async def cancel_run(run: Run = found) -> Run:
+        """Stops a run, which keeps its last model and can be resumed."""
+        await node.cancel(run)
+        return node.view(run)
+
+    @router.post("/runs/{id}/resume", responses=problems(404, 409, 507))
+    async def resume_run(run: Run = found) -> Run:
+        """Queues a failed or cancelled run again, to go on from its last round."""
+        node.resume(run)
+        return node.view(run)
+
+    @router.get(
+        "/runs/{id}/events",
+        response_class=StreamingResponse,
+        responses=problems(404) | {200: {"content": {"text/event-stream": {}}}},
+    )
+    async def follow_run(
+        run: Run = found, last_event_id: Annotated[int, Header(ge=0, lt=2**31)] = 0
+    ) -> Response:
+        """Server-sent events until the run is over.
+
+        A `round` event carries a history entry, from the first or from `Last-Event-ID` on.
+        A `run` event carries the run without its history, at first and whenever that changes.
+        """
+        headers = {"Cache-Control": "no-store", "X-Accel-Buffering": "no"}
+        events = _events(node, run, last_event_id)
+        return StreamingResponse(events, 200, headers, "text/event-stream")
+
+    @router.get("/runs/{id}/model", responses=problems(404, 409), response_model=ModelDocument)
+    async def get_model(run: Run = found) -> Response:
+        """`model.json`: the final model or, for an unfinished run, the last good one."""
+        document, _ = await model_of(run)
+        return Response(document.model_dump_json(), media_type="application/json")
+
+    @router.get(
+        "/runs/{id}/model/weights",
+        response_class=Response,
+        responses=problems(404, 409) | {200: {"content": {"application/octet-stream": {}}}},
+    )
+    async def get_weights(run: Run = found) -> Response:
+        """`model.safetensors`, for a model that keeps its parameters there."""
+        _, weights = await model_of(run)
+        if weights is None:
+            raise HTTPException(404, "this model is whole in model.json and has no weights file")
+        return Response(weights, media_type="application/octet-stream")
+
+    @router.get("/runs/{id}/coefficients", responses=problems(404, 409))
+    async def get_coefficients(run: Run = found) -> list[Coefficient]:
+        """Estimates and, with `l2` = 0, intervals and p-values. Empty for a network."""
+        document, _ = await model_of(run)
+        return await asyncio.to_thread(coefficient_table, document)
+
+    @router.get("/nodes", tags=["nodes"])
+    async def get_nodes() -> Nodes:
+        """Edges, their clients, and whether each is connected."""
+        return node.nodes()
+
+    return router
+
+
+async def _events(node: CloudNode, run: Run, after: int) -> AsyncIterator[str]:
+    shown, clock = "", asyncio.get_running_loop().time
+    quiet_until = clock() + _SECONDS_BETWEEN_KEEPALIVES
+    while True:
+        # Read together, so that a run that is over comes with all of its rounds.
+        view, entries = node.view(run, history=False), node.ledger.history(run.id, after)
+        after = entries[-1].round if entries else after
+        events = [f"id: {e.round}\nevent: round\ndata: {e.model_dump_json()}\n\n" for e in entries]
+        if (record := view.model_dump_json(exclude={"history"})) != shown:
+            shown = record
+            events.append(f"event: run\ndata: {record}\n\n")
+        if events or clock() > quiet_until:
+            quiet_until = clock() + _SECONDS_BETWEEN_KEEPALIVES
+            yield "".join(events) or ": waiting\n\n"
+        if view.over:
+            return
+        await asyncio.sleep(_SECONDS_BETWEEN_EVENTS)

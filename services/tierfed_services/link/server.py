@@ -1,0 +1,92 @@
+"""Runs a node and its HTTP service in one process, until a signal or a fatal error."""
+
+import asyncio
+import gc
+import logging
+import os
+import resource
+import signal
+import socket
+import sys
+from collections.abc import Callable, Coroutine, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from typing import Any, NoReturn
+
+import uvicorn
+import uvloop
+from starlette.types import ASGIApp
+
+from tierfed.nodes.trust import Certified, Trust
+from tierfed_services.link.routes import LARGEST_FRAME
+from tierfed_services.link.settings import Settings
+
+Job = Coroutine[Any, Any, None]
+
+logger = logging.getLogger("tierfed")
+
+
+class _Server(uvicorn.Server):
+    @contextmanager
+    def capture_signals(self) -> Iterator[None]:
+        yield  # `run_until_stopped` handles them, for the node as well as the server.
+
+
+async def serve_http(
+    app: ASGIApp, settings: Settings, trust: Trust, listener: socket.socket
+) -> None:
+    bundle = trust.bundle if settings.uses_tls and isinstance(trust, Certified) else None
+    config = uvicorn.Config(
+        app,
+        http="httptools",
+        ws="websockets-sansio",
+        ws_max_size=LARGEST_FRAME,
+        ws_per_message_deflate=False,
+        ws_ping_interval=60,
+        ws_ping_timeout=60,
+        lifespan="off",
+        log_config=None,
+        access_log=False,
+        server_header=False,
+        proxy_headers=False,
+        backlog=4096,
+        # Longer than a proxy keeps its own idle connections, so that the proxy closes first.
+        timeout_keep_alive=75,
+        ssl_certfile=bundle.certificate_file if bundle else None,
+        ssl_keyfile=bundle.key_file if bundle else None,
+    )
+    host, port = listener.getsockname()[:2]
+    logger.info("listening on %s://%s:%d", "https" if bundle else "http", host, port)
+    await _Server(config).serve([listener])
+
+
+def allow_many_descriptors() -> None:
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with suppress(ValueError, OSError):
+        wanted = 65_536 if hard == resource.RLIM_INFINITY else min(hard, 65_536)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, wanted), hard))
+
+
+def run_until_stopped(jobs: Callable[[], Iterable[Job]], *, supervised: bool) -> NoReturn:
+    """State is safe at every instant, so stopping needs no ceremony, and waits for no thread."""
+
+    async def main() -> None:
+        loop = asyncio.get_running_loop()
+
+        def stop() -> None:
+            logger.info("stopped")
+            sys.stdout.flush()
+            os._exit(0)
+
+        for number in (signal.SIGTERM, signal.SIGINT):
+            loop.add_signal_handler(number, stop)
+        if supervised:
+            loop.add_reader(sys.stdin.fileno(), stop)
+        tasks = [loop.create_task(job) for job in jobs()]
+        # What was imported lives for ever; full collections need not walk it.
+        gc.freeze()
+        done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+        done.pop().result()
+
+    allow_many_descriptors()
+    uvloop.run(main())
+    raise RuntimeError("a service's job ended by itself")

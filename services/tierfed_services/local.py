@@ -1,0 +1,208 @@
+"""A federation folder as real services on loopback: what `up` and `demo` run."""
+
+import os
+import socket
+import subprocess
+import sys
+import time
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Self
+
+from tierfed.credentials import files
+from tierfed.credentials.authority import bundle_folder, ensure_federation, operator_folder
+from tierfed.errors import TierfedError
+from tierfed.limits import DEFAULT_MAX_PARAMETERS
+from tierfed.nodes.client import Policy
+from tierfed.nodes.store import lock_directory
+from tierfed.remote import Cloud
+from tierfed.tables.options import ReadOptions
+from tierfed_services.client.host import Guest, Hosting
+from tierfed_services.link.child import Parent
+from tierfed_services.link.settings import Transport, bind
+
+_COMMAND = [sys.executable, "-P", "-m", "tierfed_services.cli.main"]
+_HOST_COMMAND = [sys.executable, "-P", "-m", "tierfed_services.client.host"]
+# The processes share the cores, so threads within one only get in each other's way.
+_ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1", "OMP_NUM_THREADS": "1", "MKL_NUM_THREADS": "1"}
+
+
+@dataclass
+class Service:
+    name: str
+    command: list[str]
+    log: Path
+    # 0 until first bound, and None for a host of clients, which listens nowhere.
+    port: int | None
+    environment: dict[str, str] = field(default_factory=dict)
+    process: "subprocess.Popen[bytes] | None" = None
+
+    def start(self) -> None:
+        command, listener = self.command, None
+        if self.port is not None:
+            # Bound here and handed over, so that no one can take the port in between.
+            listener = bind(f"127.0.0.1:{self.port}")
+            self.port = listener.getsockname()[1]
+            command = [*command, "--listen", f"fd:{listener.fileno()}"]
+        inherited = {k: v for k, v in os.environ.items() if not k.startswith("TIERFED_")}
+        with listener or socket.socket(), self.log.open("ab") as log:
+            # It exits when this end of its input closes, however this process ends.
+            self.process = subprocess.Popen(
+                command,
+                stdin=subprocess.PIPE,
+                stdout=log,
+                stderr=log,
+                env=_ONE_THREAD | inherited | self.environment,
+                pass_fds=[listener.fileno()] if listener else [],
+                start_new_session=True,
+            )
+
+    def stop(self) -> None:
+        if self.process is not None:
+            self.process.kill()
+            self.process.communicate()
+            self.process = None
+
+
+class LocalFederation:
+    """Starts on entering and leaves nothing running on exit. The same `state` resumes."""
+
+    def __init__(
+        self,
+        tables: Mapping[str, Mapping[str, Path]],
+        state: Path,
+        *,
+        port: int = 0,
+        token: str | None = None,
+        tls: bool = False,
+        hosts: int | None = None,
+        transport: Transport = "auto",
+        max_parameters: int = DEFAULT_MAX_PARAMETERS,
+        options: ReadOptions | None = None,
+        models: Mapping[str, str] | None = None,
+    ) -> None:
+        self.state = state.resolve()
+        self.credentials = self.state / "credentials"
+        self.services: dict[str, Service] = {}
+        self.token = token or ""
+        self._tables = tables
+        self._port = port
+        self._tls = tls
+        self._hosts = hosts or min(os.cpu_count() or 1, 4)
+        self._transport = transport
+        self._policy = Policy(allow_unmasked=True, max_parameters=max_parameters)
+        self._options = options or ReadOptions()
+        self._models = dict(models or {})
+
+    @property
+    def url(self) -> str:
+        return self.url_of("cloud")
+
+    @property
+    def authority(self) -> Path:
+        return operator_folder(self.credentials) / files.AUTHORITY
+
+    def url_of(self, parent: str) -> str:
+        return f"{'https' if self._tls else 'http'}://127.0.0.1:{self.services[parent].port}"
+
+    def dial(self, parent: str) -> str:
+        """The URL that a parent's children are given; a subclass can put a proxy there."""
+        return self.url_of(parent)
+
+    def cloud(self) -> Cloud:
+        return Cloud(self.url, self.token, ca=self.authority if self._tls else None)
+
+    def __enter__(self) -> Self:
+        self._lock = lock_directory(self.state)
+        try:
+            self._start()
+        except BaseException:
+            self.__exit__()
+            raise
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        for service in self.services.values():
+            if service.process is not None:
+                service.process.terminate()
+        deadline = time.monotonic() + 2
+        for service in self.services.values():
+            if service.process is not None:
+                with suppress(subprocess.TimeoutExpired):
+                    service.process.wait(max(0, deadline - time.monotonic()))
+            service.stop()
+        os.close(self._lock)
+
+    def tend(self) -> None:
+        """Restarts a service that was killed, and raises for one that gave up by itself."""
+        for service in self.services.values():
+            code = service.process.poll() if service.process else None
+            if code is not None and code > 0:
+                last_words = service.log.read_text(errors="replace").strip().rpartition("\n")[2]
+                raise TierfedError(
+                    f"{service.name} stopped: {last_words.removeprefix('error: ')} "
+                    f"(its log is {service.log})"
+                )
+            if code is not None:
+                service.stop()
+                service.start()
+
+    def wait_until_ready(self, timeout: float = 300) -> None:
+        deadline = time.monotonic() + timeout
+        with self.cloud() as cloud:
+            while not cloud._is_ready():
+                self.tend()
+                if time.monotonic() > deadline:
+                    raise TierfedError(f"not all nodes joined; see {self.state / 'logs'}")
+                time.sleep(0.1)
+
+    def _start(self) -> None:
+        topology = {edge: list(clients) for edge, clients in self._tables.items()}
+        ensure_federation(self.credentials, topology, prune=True)
+        token_file = operator_folder(self.credentials) / files.TOKEN
+        self.token = self.token or token_file.read_text().strip()
+        (self.state / "logs").mkdir(exist_ok=True)
+        self._launch("cloud", self._command("cloud", "cloud"), self._port, TIERFED_TOKEN=self.token)
+        upward = ["--parent", self.dial("cloud"), "--transport", self._transport]
+        guests = []
+        for edge, clients in self._tables.items():
+            self._launch(edge, self._command("edge", edge) + upward, 0)
+            parent = Parent(self.dial(edge), transport=self._transport)
+            guests += [
+                Guest(
+                    data=path.resolve(),
+                    credentials=bundle_folder(self.credentials, f"{edge}/{client}"),
+                    state=self.state / "clients" / edge / client,
+                    parent=parent,
+                )
+                for client, path in clients.items()
+            ]
+        for index in range(min(self._hosts, len(guests))):
+            self._host(index, guests[index :: self._hosts])
+
+    def _command(self, role: str, node: str) -> list[str]:
+        return [
+            *_COMMAND,
+            role,
+            f"--credentials={bundle_folder(self.credentials, node)}",
+            f"--state={self.state / ('cloud' if role == 'cloud' else f'edges/{node}')}",
+            f"--max-parameters={self._policy.max_parameters}",
+            "--tls" if self._tls else "--no-tls",
+            "--supervised",
+        ]
+
+    def _host(self, index: int, guests: Sequence[Guest]) -> None:
+        hosting = Hosting(
+            guests=list(guests), policy=self._policy, options=self._options, models=self._models
+        )
+        # No edge's name holds a "#".
+        name = f"clients#{index}"
+        (listing := self.state / f"{name}.json").write_text(hosting.model_dump_json())
+        self._launch(name, [*_HOST_COMMAND, str(listing)], None)
+
+    def _launch(self, name: str, command: list[str], port: int | None, **environment: str) -> None:
+        log = self.state / "logs" / f"{name}.log"
+        self.services[name] = Service(name, command, log, port, environment)
+        self.services[name].start()
