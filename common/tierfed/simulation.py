@@ -5,15 +5,20 @@ import time
 from collections.abc import Callable, Coroutine, Mapping
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
+from functools import cached_property
 from typing import Any, TypeVar
 
+import numpy as np
+
+from tierfed.algorithms.cohort import Cohort, cohort_of
 from tierfed.errors import ProtocolError, TierfedError
 from tierfed.limits import DEFAULT_MAX_PARAMETERS
 from tierfed.masking.graph import neighbours
 from tierfed.masking.groups import require_maskable
 from tierfed.masking.masks import Masker
 from tierfed.masking.rings import RINGS, Total, flatten
-from tierfed.models.base import Source
+from tierfed.models.base import Learner, Source
+from tierfed.plan import Plan
 from tierfed.runs import Round, Run
 from tierfed.spec import Spec
 from tierfed.tasks import Arrays, Task
@@ -58,6 +63,9 @@ class _Group:
         task = replace(task, round=self.round, iteration=self.iteration)
         self.iteration += 1
         self._exchange += 1
+        return (await self._total(task)).arrays()
+
+    async def _total(self, task: Task) -> Total:
         ring, total = RINGS[task.precision], None
         for name, child in self._children.items():
             try:
@@ -73,7 +81,40 @@ class _Group:
             else:
                 total.add_plain(values)
         assert total is not None
-        return total.arrays()
+        return total
+
+
+class _Clients(_Group):
+    """An edge's clients, which take their steps all at once where they form a `Cohort`."""
+
+    def __init__(self, edge: str, sources: Mapping[str, Source], simulation: Simulation) -> None:
+        self._clients = {name: _Client(source, simulation) for name, source in sources.items()}
+        self._simulation = simulation
+        super().__init__(edge, self._clients, simulation.run.spec)
+
+    @cached_property
+    def _cohort(self) -> Cohort | None:
+        plan = self._simulation.progress.plan
+        assert plan is not None
+        return cohort_of(plan, (client.learner(plan) for client in self._clients.values()))
+
+    async def _total(self, task: Task) -> Total:
+        if task.kind != "iteration" or self._cohort is None:
+            return await super()._total(task)
+        layout, replies = self._cohort.iterate(task)
+        total = Total(RINGS[task.precision], layout)
+        try:
+            total.ring.check(replies, self.size)
+        except TierfedError as error:
+            worst = int(np.abs(replies).max(axis=1).argmax())
+            raise error.blame(list(self._clients.values())[worst].title) from None
+        if self._maskers:
+            maskers = list(self._maskers.values())
+            words = Masker.mask_each(maskers, self._exchange, total.ring, replies)
+            total.add_masked(words.sum(axis=0, dtype=np.int64))
+        else:
+            total.add_plain_rows(replies)
+        return total
 
 
 class _Client:
@@ -81,20 +122,26 @@ class _Client:
         self.title = f"client {source.node}"
         self._source = source
         self._simulation = simulation
-        self._training: ClientTraining | None = None
         self._state: Arrays = {}
 
+    @cached_property
+    def _training(self) -> ClientTraining:
+        return ClientTraining(self._simulation.progress.spec, self._source)
+
+    def learner(self, plan: Plan) -> Learner:
+        try:
+            return self._training.learner(plan)
+        except TierfedError as error:
+            raise error.blame(self.title) from None
+
     async def answer(self, task: Task) -> Arrays:
-        progress = self._simulation.progress
-        self._training = self._training or ClientTraining(progress.spec, self._source)
-        return self._training.answer(progress.plan, task, self._state)
+        return self._training.answer(self._simulation.progress.plan, task, self._state)
 
 
 class _Edge:
     def __init__(self, name: str, sources: Mapping[str, Source], simulation: Simulation) -> None:
         self.title = f"edge {name}"
-        clients = {client: _Client(source, simulation) for client, source in sources.items()}
-        self._clients = _Group(name, clients, simulation.run.spec)
+        self._clients = _Clients(name, sources, simulation)
         self._simulation = simulation
         self._state: Arrays = {}
 

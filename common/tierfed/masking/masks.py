@@ -10,6 +10,7 @@ A pairwise mask is therefore never opened.
 import secrets
 import threading
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from cryptography.hazmat.primitives import hashes
@@ -24,7 +25,10 @@ from tierfed.masking.shamir import SECRET_BYTES
 from tierfed.tasks import Array
 
 _ZEROS = memoryview(bytes(2**16))
-_MASK, _PAD = b"\0", b"\1"
+_MASK, _PAD, _SHORT_MASK = b"\0", b"\1", b"\2"
+# A call into the cipher costs as much as some kilobytes of its stream. So the masks of short
+# replies lie end to end, in whole pages, and a batch of exchanges can be drawn at once.
+_SHORT_BYTES, _PAGE_BYTES, _BATCH = 2**12, 2**7, 16
 
 
 def _stream(key: bytes) -> CipherContext:
@@ -36,6 +40,16 @@ def _nonce(exchange: int, purpose: bytes) -> bytes:
     return exchange.to_bytes(8) + purpose + bytes(7)
 
 
+def _is_short(ring: Ring, length: int) -> bool:
+    return 0 < length * ring.bits // 8 <= _SHORT_BYTES
+
+
+def _short_nonce(exchange: int, size: int) -> bytes:
+    """Each batch and size has a stream of its own, and each exchange its own stretch of that."""
+    batch, place = divmod(exchange, _BATCH)
+    return batch.to_bytes(8) + _SHORT_MASK + size.to_bytes(3) + (place * size // 16).to_bytes(4)
+
+
 def _apply(
     ring: Ring, vector: Array, added: Sequence[CipherContext], taken: Sequence[CipherContext]
 ) -> None:
@@ -43,10 +57,39 @@ def _apply(
     size = vector.size * ring.word.itemsize
     zeros = _ZEROS[:size]
     for streams, combine in ((added, np.add), (taken, np.subtract)):
-        if streams:
+        if streams and size > _SHORT_BYTES:
+            combine(vector, _sum_of_long(ring, streams, size).reshape(vector.shape), out=vector)
+        elif streams:
             drawn = b"".join([stream.update(zeros) for stream in streams])
             words = np.frombuffer(drawn, ring.word).reshape(len(streams), *vector.shape)
             combine(vector, np.add.reduce(words, axis=0, dtype=np.int64), out=vector)
+
+
+def _sum_of_long(ring: Ring, streams: Sequence[CipherContext], size: int) -> Array:
+    """Draws one stream at a time into the same memory, which stays in the processor's cache."""
+    # The cipher asks for a block to spare.
+    space = np.empty(size + 16, np.uint8)
+    drawn, zeros = space[:size].view("<u8"), _ZEROS[:size]
+    whole, high = np.zeros((2, len(drawn)), np.uint64)
+    for stream in streams:
+        stream.update_into(zeros, space.data)
+        whole += drawn
+        if ring.limbs > 1:
+            drawn >>= 32
+            high += drawn
+    if ring.limbs == 1:
+        return whole.view(np.int64)
+    # Adding 32-bit words in pairs, and parting them afterwards, is quicker than widening each.
+    return np.stack([whole - (high << 32), high], axis=1).view(np.int64)
+
+
+class _Drawn(NamedTuple):
+    """The summed pairwise masks of short replies, for exchanges from `first` on."""
+
+    ring: Ring | None = None
+    size: int = 0
+    first: int = 0
+    masks: Array = np.zeros(0)
 
 
 class Masker:
@@ -64,6 +107,7 @@ class Masker:
         self._taken: list[CipherContext] = []
         self._exchange = -1
         self._seed: int | None = None
+        self._drawn = _Drawn()
         # Abandoned work may still be masking on another thread.
         self._lock = threading.Lock()
 
@@ -73,6 +117,8 @@ class Masker:
         if not keys or len(keys) < len(neighbours) or self.public_key in keys:
             raise ProtocolError("masking needs at least one neighbour, each with its own key")
         with self._lock:
+            if keys != self._streams.keys():
+                self._drawn = _Drawn()
             self._streams = {key: self._streams.get(key) or self._agree(key) for key in keys}
             self._neighbours = dict(sorted(neighbours.items()))
             self._added = [self._streams[key] for key in keys if key > self.public_key]
@@ -84,23 +130,39 @@ class Masker:
     ) -> tuple[Array, bytes]:
         """The masked words and, if `sealed`, the self-mask's shares, each under a pad."""
         with self._lock:
-            if exchange <= self._exchange or not self._streams:
-                raise ProtocolError("asked to use a mask twice, or to mask without neighbours")
-            self._exchange = exchange
+            self._begin(exchange)
             self._seed = secrets.randbelow(shamir.PRIME) if sealed else None
-            shares, added = b"", self._added
+            shares, own = b"", []
             if self._seed is not None:
                 shares = self._padded_shares(self._seed)
-                added = [*added, _stream(self._seed.to_bytes(SECRET_BYTES))]
-            nonce = _nonce(exchange, _MASK)
-            for stream in self._streams.values():
-                stream.reset_nonce(nonce)
+                own = [_stream(self._seed.to_bytes(SECRET_BYTES))]
+            if _is_short(ring, len(values)):
+                vector = ring.encode(values)
+                vector += self._short_mask(ring, vector.size).reshape(vector.shape)
+                _apply(ring, vector, own, [])
+                return ring.reduce(vector), shares
+            self._seek(_nonce(exchange, _MASK))
             words = np.empty((ring.limbs, len(values)), ring.word)
             for chunk in ring.chunks(len(values)):
                 vector = ring.encode(values[chunk])
-                _apply(ring, vector, added, self._taken)
+                _apply(ring, vector, self._added + own, self._taken)
                 words[:, chunk] = ring.reduce(vector)
             return words, shares
+
+    @staticmethod
+    def mask_each(maskers: Sequence["Masker"], exchange: int, ring: Ring, rows: Array) -> Array:
+        """The words that `mask` gives for each masker and its row, with one pass of encoding."""
+        if not _is_short(ring, rows.shape[1]):
+            pairs = zip(maskers, rows, strict=True)
+            return np.array([masker.mask(exchange, ring, row)[0] for masker, row in pairs])
+        vectors = ring.encode(rows.ravel()).reshape(ring.limbs, *rows.shape)
+        masks = []
+        for masker in maskers:
+            with masker._lock:
+                masker._begin(exchange)
+                masks.append(masker._short_mask(ring, ring.limbs * rows.shape[1]))
+        vectors += np.array(masks).reshape(len(rows), ring.limbs, -1).swapaxes(0, 1)
+        return ring.reduce(vectors).swapaxes(0, 1)
 
     def unseal(self, exchange: int, silent: Sequence[str]) -> dict[str, bytes]:
         """This child's seed, under "", and the pads on its shares of silent neighbours' seeds."""
@@ -110,6 +172,29 @@ class Masker:
             keys = {name: self._neighbours[name] for name in silent if name in self._neighbours}
             pads = {name: self._pad(key, owner=key) for name, key in keys.items()}
             return {"": self._seed.to_bytes(SECRET_BYTES), **pads}
+
+    def _begin(self, exchange: int) -> None:
+        if exchange <= self._exchange or not self._streams:
+            raise ProtocolError("asked to use a mask twice, or to mask without neighbours")
+        self._exchange, self._seed = exchange, None
+
+    def _short_mask(self, ring: Ring, words: int) -> Array:
+        size = -(-words * ring.word.itemsize // _PAGE_BYTES) * _PAGE_BYTES
+        drawn, exchange = self._drawn, self._exchange
+        alike = drawn.ring is ring and drawn.size == size
+        next_undrawn = drawn.first + len(drawn.masks)
+        if not (alike and exchange < next_undrawn):
+            # Drawing ahead pays only while replies of one size follow each other.
+            count = _BATCH - exchange % _BATCH if alike and exchange == next_undrawn else 1
+            masks = np.zeros((count, size // ring.word.itemsize), np.int64)
+            self._seek(_short_nonce(exchange, size))
+            _apply(ring, masks, self._added, self._taken)
+            drawn = self._drawn = _Drawn(ring, size, exchange, masks)
+        return drawn.masks[exchange - drawn.first, :words]
+
+    def _seek(self, nonce: bytes) -> None:
+        for stream in self._streams.values():
+            stream.reset_nonce(nonce)
 
     def _agree(self, public_key: bytes) -> CipherContext:
         try:

@@ -117,5 +117,10 @@ class Total:
         for chunk in self.ring.chunks(len(values)):
             self.vector[:, chunk] += self.ring.encode(values[chunk])
 
+    def add_plain_rows(self, rows: Array) -> None:
+        """`add_plain` for many short replies at once."""
+        digits = self.ring.encode(rows.ravel())
+        self.vector += digits.reshape(self.ring.limbs, *rows.shape).sum(axis=1)
+
     def arrays(self) -> Arrays:
         return unflatten(self.layout, self.ring.decode(self.vector))

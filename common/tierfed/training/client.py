@@ -23,13 +23,13 @@ class ClientTraining:
         with np.errstate(all="ignore"):
             if plan is None:
                 return self._local.answer(task)
-            learner = self._learner(plan)
+            learner = self.learner(plan)
             if task.kind == "held_out":
                 learner.buffers = task.arrays.get("buffers", learner.buffers)
                 return learner.held_out_sums(task.arrays["w"])
             return algorithm_of(plan).at_client(plan, task, state, learner, self._node)
 
-    def _learner(self, plan: Plan) -> Learner:
+    def learner(self, plan: Plan) -> Learner:
         if self._bound is None or self._bound[0] is not plan:
             if self._bound is not None and _same_model(self._bound[0], plan):
                 self._bound = plan, self._bound[1]

@@ -12,8 +12,6 @@ from tierfed.plan import Plan
 from tierfed.tasks import Arrays, Children, Task
 from tierfed.training.progress import Progress
 
-_CLIMB_WARNING = "the objective is climbing"
-
 
 async def advance(
     progress: Progress, state: Arrays, edges: Children, max_parameters: int
@@ -90,19 +88,4 @@ def _measured(progress: Progress, objective: float, warnings: list[str]) -> dict
     """Takes in the objective of the latest round that was run."""
     if not math.isfinite(objective):
         raise NotFiniteError("the objective is not finite")
-    lowest = objective if progress.lowest_objective is None else progress.lowest_objective
-    warnings = list(warnings)
-    # ADMM is not monotone, so only a rise well above the best so far counts.
-    climbing = objective > lowest + 0.25 * abs(lowest) and objective > (progress.objective or 0)
-    warned = any(warning.startswith(_CLIMB_WARNING) for warning in progress.warnings)
-    if climbing and not warned and progress.spec.algorithm != "newton-admm":
-        warnings.append(
-            f"{_CLIMB_WARNING}: {objective:.4g} after round {progress.round}, up from "
-            f"{lowest:.4g}; lower learning_rate or raise local_steps"
-        )
-    return {
-        "measured": progress.round,
-        "objective": objective,
-        "lowest_objective": min(lowest, objective),
-        "warnings": warnings,
-    }
+    return {"measured": progress.round, "objective": objective, "warnings": list(warnings)}

@@ -20,7 +20,6 @@ class Progress(BaseModel):
     round: int = 0
     measured: int = 0
     objective: float | None = None
-    lowest_objective: float | None = None
     converged: bool | None = None
     metrics: dict[str, float] = {}
     findings: dict[str, Any] = {}
