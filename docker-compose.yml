@@ -52,6 +52,7 @@ services:
     environment:
       TIERFED_CREDENTIALS: /credentials
       TIERFED_STATE: /state
+      TIERFED_LOG_FORMAT: text
       TIERFED_LISTEN: "0.0.0.0:8000"
     volumes:
       - type: volume
@@ -80,6 +81,7 @@ services:
     environment:
       TIERFED_CREDENTIALS: /credentials
       TIERFED_STATE: /state
+      TIERFED_LOG_FORMAT: text
       TIERFED_PARENT: https://cloud:8000
       TIERFED_LISTEN: "0.0.0.0:8001"
     volumes:
@@ -108,8 +110,10 @@ services:
     environment:
       TIERFED_CREDENTIALS: /credentials
       TIERFED_STATE: /state
+      TIERFED_LOG_FORMAT: text
       TIERFED_PARENT: https://edge-0:8001
       TIERFED_DATA: /data/table.csv
+      OPENBLAS_NUM_THREADS: "1"
     volumes:
       - type: volume
         source: credentials
@@ -145,8 +149,10 @@ services:
     environment:
       TIERFED_CREDENTIALS: /credentials
       TIERFED_STATE: /state
+      TIERFED_LOG_FORMAT: text
       TIERFED_PARENT: https://edge-0:8001
       TIERFED_DATA: /data/table.csv
+      OPENBLAS_NUM_THREADS: "1"
     volumes:
       - type: volume
         source: credentials
@@ -182,6 +188,7 @@ services:
     environment:
       TIERFED_CREDENTIALS: /credentials
       TIERFED_STATE: /state
+      TIERFED_LOG_FORMAT: text
       TIERFED_PARENT: https://cloud:8000
       TIERFED_LISTEN: "0.0.0.0:8001"
     volumes:
@@ -210,8 +217,10 @@ services:
     environment:
       TIERFED_CREDENTIALS: /credentials
       TIERFED_STATE: /state
+      TIERFED_LOG_FORMAT: text
       TIERFED_PARENT: https://edge-1:8001
       TIERFED_DATA: /data/table.csv
+      OPENBLAS_NUM_THREADS: "1"
     volumes:
       - type: volume
         source: credentials
@@ -247,8 +256,10 @@ services:
     environment:
       TIERFED_CREDENTIALS: /credentials
       TIERFED_STATE: /state
+      TIERFED_LOG_FORMAT: text
       TIERFED_PARENT: https://edge-1:8001
       TIERFED_DATA: /data/table.csv
+      OPENBLAS_NUM_THREADS: "1"
     volumes:
       - type: volume
         source: credentials

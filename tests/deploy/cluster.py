@@ -14,6 +14,7 @@ ROLES = ("cloud", "edge", "client", "train")
 class Pod:
     name: str
     labels: dict
+    annotations: dict
     spec: dict
     claims: list
 
@@ -36,7 +37,8 @@ def pods_of(objects):
     for name, workload in of_kind(objects, "StatefulSet", "Job").items():
         template = workload["spec"]["template"]
         claims = [c["metadata"]["name"] for c in workload["spec"].get("volumeClaimTemplates", [])]
-        pods.append(Pod(name, template["metadata"]["labels"], template["spec"], claims))
+        labels, notes = (template["metadata"].get(key, {}) for key in ("labels", "annotations"))
+        pods.append(Pod(name, labels, notes, template["spec"], claims))
     return sorted(pods, key=lambda pod: ROLES.index(pod.role))
 
 

@@ -9,9 +9,6 @@ from pathlib import Path
 
 from deploy.sandbox import DeploymentError, Host, new_folder
 
-# Peers on one network may dial any port; these are the ones worth forwarding.
-PORTS = (8000, 8001, 8002)
-
 
 class Compose:
     def __init__(self, content, folder, image, scratch):
@@ -62,8 +59,14 @@ class Compose:
         return process.wait(30) == 0, process.output()
 
     def _route(self, name, other):
-        for port in PORTS:
+        # A route takes its port in this host too, so edges get none to each other.
+        port = self._port(other)
+        if port and port != self._port(name):
             self.hosts[name].route(other, port, self.hosts[other], port)
+
+    def _port(self, name):
+        listen = self.services[name].get("environment", {}).get("TIERFED_LISTEN", ":0")
+        return int(listen.rpartition(":")[2])
 
     def _start(self, name):
         service = _interpolated(self.services[name])

@@ -41,6 +41,8 @@ spec:
             - {name: TIERFED_DATA, value: /data/table.csv}
             # Beyond loopback, a client serves only its probes and metrics.
             - {name: TIERFED_TLS, value: "false"}
+            # BLAS would start a thread for each core of the machine, whatever the limit below.
+            - {name: OPENBLAS_NUM_THREADS, value: "1"}
           ports:
             - {name: http, containerPort: 8002}
           startupProbe:

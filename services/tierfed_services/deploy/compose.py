@@ -95,7 +95,9 @@ def _tables(plan: Plan) -> Service:
 def _node(plan: Plan, node: Node, folder: Path) -> Service:
     port = PORTS[node.role]
     environment = {"TIERFED_CREDENTIALS": "/credentials", "TIERFED_STATE": "/state"}
-    volumes = [_part("credentials", str(node.bundle), "/credentials"), f"{node.name}-state:/state"]
+    environment["TIERFED_LOG_FORMAT"] = "text"
+    volumes: list[object] = [_part("credentials", str(node.bundle), "/credentials")]
+    volumes.append(f"{node.name}-state:/state")
     waits = {"credentials": _DONE}
     if node.parent:
         environment["TIERFED_PARENT"] = f"https://{node.parent.name}:{PORTS[node.parent.role]}"
@@ -103,6 +105,7 @@ def _node(plan: Plan, node: Node, folder: Path) -> Service:
     if node.role == "client":
         target = f"/data/{node.table.name if node.table else 'table.csv'}"
         environment["TIERFED_DATA"] = target
+        environment["OPENBLAS_NUM_THREADS"] = "1"  # The clients share this machine's cores.
         if node.table:
             source = _literal(relative(node.table, folder))
             bind = {"type": "bind", "source": source, "target": target, "read_only": True}
@@ -167,7 +170,7 @@ def _networks(plan: Plan) -> dict[str, Any]:
     return networks
 
 
-def _part(volume: str, subpath: str, target: str) -> dict[str, Any] | str:
+def _part(volume: str, subpath: str, target: str) -> dict[str, Any]:
     return {
         "type": "volume",
         "source": volume,
