@@ -56,7 +56,7 @@ def _common_start(layout: ParameterLayout, sums: Arrays) -> tuple[Arrays, bool]:
     back the length it has at the clients.
     """
     clients, equal = float(sums["clients"]), True
-    start = {
+    start: Arrays = {
         name: (sums[name] / clients).astype(layout.dtype)
         for name in ("w", "buffers")
         if name in sums

@@ -13,7 +13,8 @@ from tierfed.tasks import Array, Arrays
 
 def write_weights(layout: ParameterLayout, arrays: Arrays) -> bytes:
     """A tied array is stored under each of its names, as `load_state_dict` expects."""
-    stored, brain_floats = {}, []
+    stored: Arrays = {}
+    brain_floats: list[str] = []
     for tensor in layout.tensors:
         array, names = arrays[tensor.name], (tensor.name, *tensor.aliases)
         if tensor.dtype == "bfloat16":
@@ -26,7 +27,7 @@ def write_weights(layout: ParameterLayout, arrays: Arrays) -> bytes:
 
 def read_weights(layout: ParameterLayout, content: bytes) -> Arrays:
     try:
-        stored = dict(safetensors.deserialize(content))
+        stored = dict(safetensors.deserialize(content))  # type: ignore[no-untyped-call]
         arrays = {}
         for tensor in layout.tensors:
             data = stored[tensor.name]["data"]

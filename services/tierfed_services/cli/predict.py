@@ -8,12 +8,18 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from tierfed_services.cli.options import Models
 from tierfed_services.cli.summary import printable
+from tierfed_services.cli.table_options import (
+    DecimalOption,
+    DelimiterOption,
+    EncodingOption,
+    SheetOption,
+)
 
 if TYPE_CHECKING:
     from tierfed.tasks import Array
 
-_READING = "Reading FILE (detected unless given)"
 _BLOCK = 10_000
 # A lone sign is no formula, and neither is a number.
 _FORMULA = re.compile(r"(?![+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?\Z|[+-]+\Z)\s*[=+\-@]")
@@ -22,26 +28,11 @@ _FORMULA = re.compile(r"(?![+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?\Z|[+-]+\Z)\s*[=
 def predict(
     out: Annotated[Path, typer.Argument(help="The folder that --out named, or its model.json.")],
     file: Annotated[Path, typer.Argument(help="A table with the model's columns.")],
-    models: Annotated[
-        list[str] | None,
-        typer.Option(
-            envvar="TIERFED_MODELS",
-            metavar="NAME=FILE.py:OBJECT",
-            help="Where to find a model of your own.",
-        ),
-    ] = None,
-    encoding: Annotated[
-        str | None, typer.Option(help="Such as cp1252.", rich_help_panel=_READING)
-    ] = None,
-    delimiter: Annotated[
-        str | None, typer.Option(help="One character, or tab.", rich_help_panel=_READING)
-    ] = None,
-    decimal: Annotated[
-        str | None, typer.Option(help="The decimal mark: . or ,", rich_help_panel=_READING)
-    ] = None,
-    sheet: Annotated[
-        str | None, typer.Option(help="A workbook's sheet.", rich_help_panel=_READING)
-    ] = None,
+    models: Models = None,
+    encoding: EncodingOption = None,
+    delimiter: DelimiterOption = None,
+    decimal: DecimalOption = None,
+    sheet: SheetOption = None,
 ) -> None:
     """Write a prediction for each row of FILE, as CSV on standard output.
 
