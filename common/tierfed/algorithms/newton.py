@@ -8,8 +8,6 @@
 All of it happens in a `Basis`: state["u"] is the model there, and state["w"] follows it.
 """
 
-from typing import Any
-
 import numpy as np
 
 from tierfed.algorithms.base import Calibration, Conclusion, RoundOutcome
@@ -29,6 +27,7 @@ _ROUNDS = 100
 _ITERATIONS = 8
 # ρ by round. Round 1 has no multiplier to keep a skewed edge from running to its own optimum.
 # Round 2 has one and most of the way to go. Later, a weak pull only lets rare levels stray.
+# From round 4, w_c = w: that is Newton's method, as quick near the optimum and cheaper.
 _RHO = (1.0, 0.03, 1.0)
 _TOLERANCE = 1e-9
 # No coefficient is further from the optimum than √(2·rows·gap) standard errors: here 1e-5.
@@ -51,9 +50,13 @@ class NewtonAdmm:
         self, plan: Plan, state: Arrays, edges: Children, round: int
     ) -> RoundOutcome:
         basis, u, safeguard = Basis.from_arrays(plan, state), state["u"], Safeguard(state)
-        plain = safeguard.cautious or basis.family.quadratic
-        settings: dict[str, Any] = {"iterations": 1 if plain else plan.spec.iterations, "first": round == 1}
-        settings["rho"] = _RHO[min(round, len(_RHO)) - 1]
+        pulls = () if safeguard.cautious or basis.family.quadratic else _RHO[round - 1 :]
+        settings = {
+            "iterations": plan.spec.iterations,
+            "rho": pulls[0] if pulls else None,
+            "first": round == 1,
+            "remember": len(pulls) > 1,
+        }
         total = await edges.sum(Task("newton_round", settings, basis.arrays() | {"u": u}))
         rows = float(total["rows"])
         fit = Measure(
@@ -138,7 +141,6 @@ def _allowed_gap(basis: Basis, u: Array, fit: Measure, curvature: Curvature) -> 
 
 
 def _likely_within(gain: float, previous_gain: Array | None, allowed: float) -> bool:
-    """Extrapolates quadratic convergence. It errs on the hopeful side, because a false alarm
-    costs one measurement and a miss costs a whole round."""
+    """Extrapolates quadratic convergence from what the last two steps promised."""
     ratio = min(1, gain / float(previous_gain)) if previous_gain else min(1, gain)
     return gain * ratio**2 <= 3 * allowed

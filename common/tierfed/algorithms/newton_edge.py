@@ -10,37 +10,28 @@ from tierfed.tasks import Array, Arrays, Children, Task
 
 # The local problem is solved once a step would add less than this share to the gain so far.
 _ENOUGH = 1e-2
-_LONGEST_STEP = 8.0
+# Where an edge's loss is nearly flat it could stray to where its model says nothing about w.
+_REACH = 3.0
 
 
 async def edge_round(plan: Plan, task: Task, state: Arrays, clients: Children) -> Arrays:
     """Replies with the loss and gradient at the cloud's w, and with H_c and g_c + H_c·(w − w_c):
     the edge's quadratic model around w_c.
 
-    A model around any w_c is valid, and w_c = w gives a plain Newton step. So an edge falls back
-    on that whenever its memory is missing or its clients change.
+    A model around any nearby w_c is valid, and w_c = w gives a plain Newton step. So an edge
+    falls back on that whenever its memory is missing or its clients change.
     """
     basis, w = Basis.from_arrays(plan, task.arrays), task.arrays["u"]
-    # Two of the iterations measure w and w_c; the rest may search.
-    budget, first = task.values["iterations"] - 2, task.values["first"]
-    rho = task.values["rho"]
-    remembers = "w_c" in state and state["digest"] == basis.digest
-    at_w = at_w_c = None
-    w_c = w
-    if budget > 0 and (first or remembers):
-        at_w = await measure(basis, w, clients, hessian=first, last=False)
-        if not at_w.overflowed and (first or state["cohort"] == at_w.cohort):
-            metric = at_w.hessian if first else unpack(state["H_c"])
-            multiplier = 0 * w if first else -state["g_c"] - metric @ (w - state["w_c"])
-            w_c = await _minimise(basis, w, at_w, multiplier, rho, metric, budget, clients)
-            at_w_c = await measure(basis, w_c, clients, hessian=True)
-    if at_w is None or at_w_c is None or at_w_c.overflowed or at_w_c.cohort != at_w.cohort:
-        w_c = w
+    if solved := await _solved_locally(basis, task, state, clients):
+        at_w, w_c, at_w_c = solved
+    else:
         at_w = at_w_c = await measure(basis, w, clients, hessian=True)
-
-    if not at_w_c.overflowed:
+        w_c = w
+    state.clear()
+    state["cohort"] = np.asarray(at_w_c.cohort)
+    if task.values["remember"] and not at_w_c.overflowed:
         state.update(w_c=w_c, g_c=at_w_c.gradient, H_c=pack(at_w_c.hessian))
-        state.update(cohort=np.asarray(at_w_c.cohort), digest=np.asarray(basis.digest))
+        state["digest"] = np.asarray(basis.digest)
     rows = at_w.rows
     return flag_overflow(
         {
@@ -53,6 +44,25 @@ async def edge_round(plan: Plan, task: Task, state: Arrays, clients: Children) -
             "hessian": rows * pack(at_w_c.hessian),
         }
     )
+
+
+async def _solved_locally(
+    basis: Basis, task: Task, state: Arrays, clients: Children
+) -> tuple[Measure, Array, Measure] | None:
+    """The measure at w, then w_c and the measure there."""
+    w, first, rho = task.arrays["u"], task.values["first"], task.values["rho"]
+    # Two of the iterations measure w and w_c; the rest may search.
+    budget = task.values["iterations"] - 2
+    if rho is None or budget < 1 or not (first or state.get("digest") == basis.digest):
+        return None
+    at_w = await measure(basis, w, clients, hessian=first, last=False)
+    if at_w.overflowed or not (first or state["cohort"] == at_w.cohort):
+        return None
+    metric = at_w.hessian if first else unpack(state["H_c"])
+    multiplier = np.zeros_like(w) if first else -state["g_c"] - metric @ (w - state["w_c"])
+    w_c = await _minimise(basis, w, at_w, multiplier, rho, metric, budget, clients)
+    at_w_c = await measure(basis, w_c, clients, hessian=True)
+    return None if at_w_c.overflowed or at_w_c.cohort != at_w.cohort else (at_w, w_c, at_w_c)
 
 
 async def _minimise(
@@ -71,12 +81,13 @@ async def _minimise(
     curvature = Curvature((1 + rho) * metric)
     v, value, gradient = w, at_w.loss, at_w.gradient + multiplier
     secants: list[tuple[Array, Array]] = []
-    longest = _LONGEST_STEP
+    longest = _REACH
     for _ in range(budget):
         step = -_quasi_newton(curvature, secants, gradient)
+        step *= longest / np.abs(step).max(initial=longest)
+        step = np.clip(v + step, w - _REACH, w + _REACH) - v
         if -0.5 * step @ gradient <= _ENOUGH * (at_w.loss - value) + 1e-12 * at_w.loss:
             break
-        step *= min(1, longest / np.abs(step).max())
         trial = await measure(basis, v + step, clients, hessian=False, last=False)
         if trial.cohort != at_w.cohort:
             break

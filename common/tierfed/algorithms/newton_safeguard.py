@@ -8,7 +8,6 @@ from tierfed.inference.sums import Measure, pack, unpack
 from tierfed.tasks import Array, Arrays
 
 _LONGEST_STEP = 5.0
-_MOST_SETBACKS = 2
 _BEST = ("best_u", "best_loss", "best_gradient", "best_hessian", "best_cohort")
 
 
@@ -21,7 +20,7 @@ class Safeguard:
     @property
     def cautious(self) -> bool:
         """Whether edges are to skip their local problems, which leaves plain Newton."""
-        return "retreating" in self._state or int(self._state.get("setbacks", 0)) >= _MOST_SETBACKS
+        return "setbacks" in self._state
 
     def rejects(self, u: Array, fit: Measure) -> bool:
         """Losses over different clients cannot be compared, so those are let through."""
@@ -41,7 +40,6 @@ class Safeguard:
             return False
         best = (u, fit.loss, fit.gradient, pack(fit.hessian), fit.cohort)
         self._state.update(zip(_BEST, map(np.asarray, best), strict=True))
-        self._state.pop("retreating", None)
         return True
 
     def best(self, start: Array) -> Array:
@@ -50,8 +48,7 @@ class Safeguard:
     def retreat(self, rejected: Array, start: Array) -> Array:
         """The next model to try: a Newton step from the best, shorter than the one that failed."""
         state = self._state
-        state["setbacks"] = np.asarray(state.get("setbacks", 0) + ("retreating" not in state))
-        state["retreating"] = np.asarray(1)
+        state["setbacks"] = np.asarray(state.get("setbacks", 0) + 1)
         if "best_u" not in state:
             return np.asarray(start + (rejected - start) / 3)
         best = state["best_u"]
@@ -62,5 +59,5 @@ class Safeguard:
         return np.asarray(best + (step if length <= longest else step * (longest / length)))
 
     def forget(self) -> None:
-        for name in (*_BEST, "setbacks", "retreating"):
+        for name in _BEST:
             self._state.pop(name, None)

@@ -86,10 +86,12 @@ def _variances(survey: Survey, fit: Measure) -> tuple[Array, list[int]]:
 
     # In the log-likelihood's own units, unless the counts themselves are tiny.
     weights = curvatures * max(basis.loss_unit, 1)
-    # After an early stop, it shows as a long Newton step that would gain next to nothing.
+    vanished = (weights < 1e-8) | (curvatures < 1e-14 * curvatures.max(initial=0))
+    # After an early stop, it shows as a long Newton step among rows of little weight.
     squared_steps = fit.rows * (fit.gradient @ directions / curvatures) ** 2
-    drifting = (weights < 1e-4) & (squared_steps > 0.25) & (weights * squared_steps < 0.01)
-    flat = (weights < 1e-8) | drifting
+    drifting = ((weights < 1e-4) | (curvatures < 1e-8)) & (squared_steps > 0.25)
+    # Rows that are surely but wrongly predicted have no curvature either, but much to gain.
+    flat = (vanished | drifting) & (curvatures * squared_steps < 0.01)
     separated = shares[:, flat].sum(axis=1) > shares[:, ~flat].sum(axis=1)
     return shares.sum(axis=1), np.flatnonzero(separated).tolist()
 
