@@ -98,7 +98,7 @@ class Layered:
             settings["sigma_c"], arrays["anchor"] = spec.sigma_edge, anchor
         if self.admm_below:
             settings["sigma_k"] = spec.sigma_client
-            if not metric:
+            if not spec.adaptive:
                 settings["edge_rows"] = await _rows(state, clients)
 
         w_c, iterations = w, task.values["iterations"]
@@ -122,7 +122,8 @@ class Layered:
         weight = float(sums["weight"])
         reply |= {name: float(reply["rows"]) * mean for name, mean in arrays.items()}
         # The paper gives every edge the same σ_c, and so the same weight under ADMM.
-        reply |= self.top.reply(state, w, w_c, None if self.admm_above and not metric else weight)
+        alike = self.admm_above and not spec.adaptive
+        reply |= self.top.reply(state, w, w_c, None if alike else weight)
         if metric:
             reply["last_rows"] = sums["rows"]
             if self.admm_above:

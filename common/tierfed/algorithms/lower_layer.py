@@ -26,7 +26,8 @@ def iterate(plan: Plan, task: Task, state: Arrays, learner: Learner, node: str) 
           + D_c/D_k · (π_k + σ_k·(v − w_c))        under an ADMM lower layer
 
     An adaptive run has M⁻¹·∇f_k/L_k for ∇f_k and 1 for both factors, and the client counts as
-    D_k·L_k rows; L_k is its own curvature bound. The edge divides Σ"model" by Σ"weight".
+    D_k·L_k rows; L_k is its own curvature bound. A network has M = L_k = 1.
+    The edge divides Σ"model" by Σ"weight".
     """
     given, w_c, rows = task.values, task.arrays["w_c"], learner.rows
     adaptive, admm = "mixture" in given, "sigma_k" in given
@@ -40,10 +41,10 @@ def iterate(plan: Plan, task: Task, state: Arrays, learner: Learner, node: str) 
     # Each layer's term is strength·(v − anchor).
     pulls = []
     if "sigma_c" in given:
-        factor = 1 if adaptive else plan.rows / (rows * given["clients"])
+        factor = 1 if plan.spec.adaptive else plan.rows / (rows * given["clients"])
         pulls.append((factor * given["sigma_c"], state["anchor"]))
     if admm:
-        factor = 1 if adaptive else given["edge_rows"] / rows
+        factor = 1 if plan.spec.adaptive else given["edge_rows"] / rows
         anchor = w_c - state["multiplier"] if "multiplier" in state else w_c
         pulls.append((factor * given["sigma_k"], anchor))
     batches = _batches(plan, task, rows, node)
@@ -54,7 +55,8 @@ def iterate(plan: Plan, task: Task, state: Arrays, learner: Learner, node: str) 
 
     if admm:
         v += raise_multiplier(state, v, w_c)
-    weight = rows * float(state["bound"]) if adaptive else None if admm else rows
+    alike = admm and not plan.spec.adaptive
+    weight = rows * float(state["bound"]) if adaptive else None if alike else rows
     reply |= weighted(v, weight)
     if "buffers" in task.arrays:
         reply["buffers"] = rows * learner.buffers

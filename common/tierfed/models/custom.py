@@ -5,9 +5,10 @@ import numpy as np
 from tierfed.models.base import Local, Preparation, Source
 from tierfed.models.consensus import agree
 from tierfed.models.custom_local import CustomLocal, Traits
+from tierfed.models.defaults import with_defaults
 from tierfed.models.layout import ParameterLayout
 from tierfed.models.learner import held_out_metrics
-from tierfed.models.planning import plan_for, require_within, shape_of, with_defaults
+from tierfed.models.planning import plan_for, require_within, shape_of
 from tierfed.plan import Plan
 from tierfed.runs import DataSummary
 from tierfed.spec import Spec
@@ -35,9 +36,7 @@ class Custom:
         values = {"shape": list(shape_of(encoding)), "max_parameters": max_parameters}
         layout = await agree(edges, "model.layout", values, ParameterLayout)
         require_within(layout.size, max_parameters)
-        plan = await with_defaults(
-            plan_for(spec, layout, summary, encoding), edges, traits.settings
-        )
+        plan = plan_for(with_defaults(spec, traits.settings), layout, summary, encoding)
         sums = await edges.sum(Task("model.start", values, precision=plan.precision))
         start, equal = _common_start(layout, sums)
         return Preparation(plan, start, summary, warnings if equal else [*warnings, _UNEQUAL_START])

@@ -1,11 +1,13 @@
 """A multilayer perceptron that classifies a table's rows, in float32."""
 
+import math
 from itertools import pairwise
 
 import numpy as np
 
 from tierfed.models.base import Local, Preparation, Source
 from tierfed.models.datasets import TableRows
+from tierfed.models.defaults import short, with_defaults
 from tierfed.models.layout import ParameterLayout, Tensor
 from tierfed.models.learner import TrainableLearner, held_out_metrics
 from tierfed.models.planning import (
@@ -14,7 +16,6 @@ from tierfed.models.planning import (
     require_within,
     setup_for,
     shape_of,
-    with_defaults,
 )
 from tierfed.models.softmax import cross_entropy, log_probabilities
 from tierfed.models.tabular import TabularLocal
@@ -22,6 +23,7 @@ from tierfed.models.trainable import Batch, Setup, Trainable
 from tierfed.plan import Plan
 from tierfed.spec import Spec
 from tierfed.tables.agreement import agree_encoding
+from tierfed.tables.encoding import Encoding
 from tierfed.tasks import Array, Arrays, Children
 
 _HIDDEN = [64]
@@ -80,18 +82,22 @@ def perceptron_of(layout: ParameterLayout) -> Perceptron:
     return Perceptron([tensor.size for tensor in layout.tensors[1:-2:2]])
 
 
+def _learning_rate(encoding: Encoding) -> float:
+    """The longer a typical row, the more a step in the first layer changes its output."""
+    numbers = (math.hypot(c.mean - c.shift, c.deviation) / c.scale for c in encoding.numbers)
+    return short(0.3 / max(1, math.hypot(*numbers, len(encoding.categories) ** 0.5)))
+
+
 class Mlp:
     async def prepare(self, spec: Spec, edges: Children, max_parameters: int) -> Preparation:
         spec = spec.filled(hidden=_HIDDEN)
         agreed = await agree_encoding(spec, "classes", edges)
-        model, setup = (
-            Perceptron(spec.hidden or []),
-            setup_for(spec.seed, *shape_of(agreed.encoding)),
-        )
+        model = Perceptron(spec.hidden or [])
+        setup = setup_for(spec.seed, *shape_of(agreed.encoding))
         layout = model.layout(setup)
         require_within(layout.size, max_parameters)
+        spec = with_defaults(spec, {"learning_rate": _learning_rate(agreed.encoding)})
         plan = plan_for(spec, layout, agreed.summary, agreed.encoding)
-        plan = await with_defaults(plan, edges, {})
         start = {"w": layout.pack(model.initial_parameters(setup))}
         return Preparation(plan, start, agreed.summary, agreed.warnings)
 

@@ -1,7 +1,5 @@
 """The plan for a model made of named arrays."""
 
-from collections.abc import Mapping
-
 import numpy as np
 
 from tierfed.errors import SpecError
@@ -11,7 +9,6 @@ from tierfed.plan import Plan
 from tierfed.runs import DataSummary
 from tierfed.spec import Spec
 from tierfed.tables.encoding import Encoding
-from tierfed.tasks import Children
 
 
 def plan_for(
@@ -50,18 +47,3 @@ def shape_of(encoding: Encoding | None) -> tuple[int, int]:
 
 def setup_for(seed: int, features: int, classes: int) -> Setup:
     return Setup(np.random.default_rng(seed), features, classes)
-
-
-async def with_defaults(plan: Plan, edges: Children, own: Mapping[str, float]) -> Plan:
-    spec = plan.spec.filled(**own).filled(
-        rounds=20,
-        iterations=4,
-        local_steps=8,
-        iterations_growth=0.0,
-        batch_size=32,
-        learning_rate=0.1,
-        sigma_edge=0.1,
-        sigma_client=0.1,
-        tolerance=0.0,
-    )
-    return plan.changed(spec=spec)
