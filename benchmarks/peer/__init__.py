@@ -1,0 +1,1 @@
+"""The Flower side. These modules run in its own environment and import no tierfed."""
