@@ -1,10 +1,11 @@
-"""What a run leaves: its record and its model."""
+"""What a run leaves: its record, its model and its report."""
 
 import os
 from dataclasses import dataclass
 from pathlib import Path
 
 from tierfed.errors import TierfedError
+from tierfed.report.page import REPORT_FILE, render_report
 from tierfed.runs import Run
 from tierfed.saved.model import DOCUMENT_FILE, WEIGHTS_FILE, Model, replace_files
 
@@ -48,3 +49,4 @@ def save_run(folder: Path, run: Run, model: Model | None) -> None:
         (folder / DOCUMENT_FILE).unlink(missing_ok=True)
     if model is None or not model.document.weights_sha256:
         (folder / WEIGHTS_FILE).unlink(missing_ok=True)
+    replace_files(folder, {REPORT_FILE: render_report(run, model.document if model else None)})

@@ -4,6 +4,7 @@ import tempfile
 from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
+from urllib.parse import quote
 
 import typer
 
@@ -14,10 +15,16 @@ from tierfed_services.cli.spec_flags import with_spec_flags
 from tierfed_services.cli.up import Port, exit_on_sigterm, stay_up
 
 if TYPE_CHECKING:
+    from tierfed.remote import Cloud
     from tierfed_services.local import LocalFederation
 
 _EDGES, _CLIENTS = 3, 4
-_COMPARED_ROUNDS = 40
+_EVERY_ROUND = {"rounds": 40, "tolerance": 0}
+_COMPARED: dict[str, dict[str, Any]] = {
+    "hierfed": _EVERY_ROUND,
+    "hierf2admm": _EVERY_ROUND,
+    "auto": {},
+}
 
 
 @with_spec_flags
@@ -50,19 +57,24 @@ def demo(
         with LocalFederation(tables, Path(scratch, "state"), port=port) as federation:
             federation.wait_until_ready()
             with federation.cloud() as cloud:
+                if serve:
+                    # These go first, as the dashboard opens on the latest run.
+                    _train_others(cloud, federation, spec)
                 conclude(lambda: follow(cloud, cloud.start(spec), federation.tend), out)
             if serve:
                 with suppress(KeyboardInterrupt):
-                    _compare_and_serve(federation, spec)
+                    # A fragment is never sent to a server, so the token stays out of logs.
+                    typer.echo(f"Dashboard: {federation.url}/#token={quote(federation.token)}")
+                    typer.echo("Ctrl-C stops everything.")
+                    stay_up(federation)
 
 
-def _compare_and_serve(federation: "LocalFederation", spec: Spec) -> None:
-    with federation.cloud() as cloud:
-        for algorithm in ("hierf2admm", "hierfed"):
+def _train_others(cloud: "Cloud", federation: "LocalFederation", spec: Spec) -> None:
+    from tierfed.result import RunFailed
+
+    for algorithm, settings in _COMPARED.items():
+        if algorithm != spec.algorithm:
             typer.echo(f"Training {algorithm} for comparison.", err=True)
-            run = cloud.start(spec, algorithm=algorithm, rounds=_COMPARED_ROUNDS, tolerance=0)
-            follow(cloud, run, federation.tend)
-    # A fragment is never sent to a server, so the token stays out of logs.
-    typer.echo(f"Dashboard: {federation.url}/#token={federation.token}")
-    typer.echo("Ctrl-C stops everything.")
-    stay_up(federation)
+            # The dashboard shows why one failed, and the user's own run may still succeed.
+            with suppress(RunFailed):
+                follow(cloud, cloud.start(spec, algorithm=algorithm, **settings), federation.tend)

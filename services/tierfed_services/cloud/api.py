@@ -9,6 +9,7 @@ from fastapi.responses import StreamingResponse
 from fastapi.security import HTTPBearer
 
 from tierfed.nodes.cloud import CloudNode
+from tierfed.report.page import REPORT_FILE, render_report
 from tierfed.runs import Nodes, Run
 from tierfed.saved.coefficients import Coefficient, coefficient_table
 from tierfed.saved.document import ModelDocument
@@ -125,6 +126,19 @@ def api_router(node: CloudNode) -> APIRouter:
         """Estimates and, with `l2` = 0, intervals and p-values. Empty for a network."""
         document, _ = await model_of(run)
         return await asyncio.to_thread(coefficient_table, document)
+
+    @router.get(
+        "/runs/{id}/report",
+        response_class=Response,
+        responses=problems(404) | {200: {"content": {"text/html": {}}}},
+    )
+    async def get_report(run: Run = found) -> Response:
+        """`report.html`: one self-contained page about the run as it stands."""
+        view = node.view(run)
+        document = (await model_of(run))[0] if view.has_model else None
+        page = await asyncio.to_thread(render_report, view, document)
+        headers = {"Content-Disposition": f'attachment; filename="{REPORT_FILE}"'}
+        return Response(page, 200, headers, "text/html")
 
     @router.get("/nodes", tags=["nodes"])
     async def get_nodes() -> Nodes:

@@ -19,6 +19,7 @@ from tierfed.nodes.store import Store
 from tierfed.nodes.trust import Certified, Trust
 from tierfed.runs import RunState
 from tierfed_services.cloud.api import api_router
+from tierfed_services.cloud.dashboard.routes import dashboard_router
 from tierfed_services.cloud.guard import OperatorGuard
 from tierfed_services.link.observability import parent_metrics, probe_router
 from tierfed_services.link.parent import NODE_SECURITY, link_router
@@ -52,6 +53,7 @@ def create_app(
             lambda: not ready_when_joined or node.nodes().all_connected, lambda: _metrics(node)
         )
     )
+    app.include_router(dashboard_router())
     return app
 
 

@@ -1,0 +1,87 @@
+"""The report's coefficient table, with a small picture of each effect."""
+
+import math
+
+from tierfed.report.markup import Content, Markup, note, section, table, tag
+from tierfed.report.wording import figure, p_value
+from tierfed.saved.coefficients import Coefficient, coefficient_table
+from tierfed.saved.document import ModelDocument
+from tierfed.tables.encoding import INTERCEPT
+
+_MOST_SHOWN = 500
+_HALF_WIDTH = 60
+_MEANINGS = {
+    "logistic": "Log-odds, in each column's own units.",
+    "poisson": "Logarithms of rate ratios, in each column's own units.",
+}
+
+
+def spreads(document: ModelDocument) -> dict[str, float]:
+    """What makes each coefficient comparable: its number's deviation, or 1 for a level."""
+    numbers = document.encoding.numbers if document.encoding else []
+    known = {column.name: column.deviation for column in numbers} | {INTERCEPT: 0.0}
+    return {
+        name: known.get(name.split(": ", 1)[-1] if document.model == "softmax" else name, 1.0)
+        for name in document.coefficients or {}
+    }
+
+
+def coefficients(document: ModelDocument | None) -> Markup | None:
+    if document is None or not document.coefficients:
+        return None
+    lines, spread = coefficient_table(document), spreads(document)
+
+    def effect(line: Coefficient) -> float:
+        return abs(line.estimate or 0) * spread[line.name]
+
+    ranked = sorted(lines, key=lambda line: -effect(line) if spread[line.name] else -math.inf)
+    kept = {line.name for line in ranked[:_MOST_SHOWN]}
+    reach = 1.25 * max((effect(line) for line in lines if not line.note), default=0) or 1
+    inferred = document.standard_errors is not None
+
+    def row(line: Coefficient) -> list[Content]:
+        bounds = [*map(figure, (line.standard_error, line.lower, line.upper))]
+        return [
+            [tag("bdi", line.name), tag("small", line.note) if line.note else None],
+            _effect(line, spread[line.name] / reach),
+            figure(line.estimate),
+            *([*bounds, p_value(line.p_value)] if inferred else []),
+        ]
+
+    remarks = [
+        _MEANINGS.get(document.model, "In each column's own units."),
+        "An effect is that of a level, or of one standard deviation of a number.",
+    ]
+    if len(kept) < len(lines):
+        remarks.append(f"The {len(kept)} strongest of {len(lines):,}; model.json has them all.")
+    if document.l2 and document.layout is None:
+        remarks.append("For intervals and p-values, train with l2 = 0.")
+    return section(
+        "Coefficients",
+        note(" ".join(remarks)),
+        table(
+            ["Name", "Effect", "Estimate"] + inferred * ["Std. error", "95% from", "to", "p-value"],
+            (row(line) for line in lines if line.name in kept),
+        ),
+    )
+
+
+def _effect(line: Coefficient, scale: float) -> Markup | None:
+    if line.note or line.estimate is None or not scale:
+        return None
+
+    def x(value: float) -> float:
+        return round(_HALF_WIDTH * max(-1, min(1, value * scale)), 1)
+
+    interval = None
+    if line.lower is not None and line.upper is not None:
+        interval = tag("line", x1=x(line.lower), x2=x(line.upper), class_="interval")
+    return tag(
+        "svg",
+        tag("line", y1=-8, y2=8),
+        interval,
+        tag("circle", cx=x(line.estimate), r=2.5),
+        viewBox=f"{-_HALF_WIDTH} -8 {2 * _HALF_WIDTH} 16",
+        class_="effect",
+        aria_hidden="true",
+    )

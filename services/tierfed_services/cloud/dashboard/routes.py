@@ -1,0 +1,84 @@
+"""The dashboard at `/` and the API browser at `/docs`: static pages that hold no secret."""
+
+import asyncio
+import gzip
+import hashlib
+from collections.abc import Awaitable, Callable
+from functools import cache
+from importlib.util import find_spec
+from pathlib import Path
+
+from fastapi import APIRouter, HTTPException, Request, Response
+
+_STATIC = Path(__file__).with_name("static")
+# The package that ships each library, and where. Neither package is ever imported.
+_LIBRARIES = {
+    "plotly.js": ("plotly", "package_data/plotly.min.js"),
+    "swagger-ui.js": ("fastapi_swagger", "resources/swagger-ui-bundle.js"),
+    "swagger-ui.css": ("fastapi_swagger", "resources/swagger-ui.css"),
+}
+_MEDIA_TYPES = {
+    ".html": "text/html",
+    ".js": "text/javascript",
+    ".css": "text/css",
+    ".svg": "image/svg+xml",
+}
+_HEADERS = {
+    "Content-Security-Policy": (
+        "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self' data:; "
+        "connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
+    ),
+    "X-Content-Type-Options": "nosniff",
+    "Referrer-Policy": "no-referrer",
+    # A browser asks again each time, so that an upgrade never mixes old and new modules.
+    "Cache-Control": "no-cache",
+    "Vary": "Accept-Encoding",
+}
+
+
+def dashboard_router() -> APIRouter:
+    router = APIRouter(include_in_schema=False)
+    own = {
+        file.relative_to(_STATIC).as_posix(): file
+        for file in _STATIC.rglob("*")
+        if file.suffix in _MEDIA_TYPES
+    }
+
+    def page(name: str) -> Callable[[Request], Awaitable[Response]]:
+        async def serve(request: Request) -> Response:
+            return await _send(own[name], request)
+
+        return serve
+
+    async def static(request: Request, name: str) -> Response:
+        if name not in own and name not in _LIBRARIES:
+            raise HTTPException(404)
+        return await _send(own.get(name) or _library(*_LIBRARIES[name]), request)
+
+    router.add_api_route("/", page("index.html"), methods=["GET", "HEAD"])
+    router.add_api_route("/docs", page("docs.html"), methods=["GET", "HEAD"])
+    router.add_api_route("/static/{name:path}", static, methods=["GET", "HEAD"])
+    return router
+
+
+def _library(package: str, path: str) -> Path:
+    found = find_spec(package)
+    if found and found.origin and (file := Path(found.origin).parent / path).is_file():
+        return file
+    raise HTTPException(404, f"{package}/{path} is not installed; install tierfed again")
+
+
+async def _send(file: Path, request: Request) -> Response:
+    packed, digest = await asyncio.to_thread(_packed, file)
+    headers, media_type = _HEADERS | {"ETag": f'W/"{digest}"'}, _MEDIA_TYPES[file.suffix]
+    if digest in request.headers.get("if-none-match", ""):
+        return Response(status_code=304, headers=headers)
+    if "gzip" in request.headers.get("accept-encoding", ""):
+        return Response(packed, 200, headers | {"Content-Encoding": "gzip"}, media_type)
+    return Response(await asyncio.to_thread(gzip.decompress, packed), 200, headers, media_type)
+
+
+@cache
+def _packed(file: Path) -> tuple[bytes, str]:
+    content = file.read_bytes()
+    return gzip.compress(content, 4, mtime=0), hashlib.sha256(content).hexdigest()[:32]

@@ -1,0 +1,51 @@
+// Figures as people read them.
+
+export const whole = (number) => Math.round(number).toLocaleString("en");
+export const counted = (number, noun) => `${whole(number)} ${noun}${number === 1 ? "" : "s"}`;
+export const capitalised = (text) => text.charAt(0).toUpperCase() + text.slice(1);
+export const shortId = (run) => run.id.slice(0, 6);
+
+export function figure(value) {
+  if (value == null) return "–";
+  const size = Math.abs(value);
+  if (size >= 1e9 || (size && size < 1e-4)) return value.toExponential(3);
+  return size >= 999.95 ? whole(value) : value.toPrecision(4);
+}
+
+export function pValue(value) {
+  if (value == null) return "–";
+  return value < 1e-4 ? "<0.0001" : value.toFixed(4);
+}
+
+export function bytes(count) {
+  const units = ["B", "kB", "MB", "GB", "TB"];
+  while (count >= 999.5 && units.length > 1) {
+    count /= 1000;
+    units.shift();
+  }
+  return `${Number(count.toPrecision(3))} ${units[0]}`;
+}
+
+export function duration(seconds) {
+  if (seconds < 0.9995) return `${whole(seconds * 1000)} ms`;
+  if (seconds < 120) return `${seconds.toFixed(1)} s`;
+  return seconds < 7200 ? `${whole(seconds / 60)} min` : `${(seconds / 3600).toFixed(1)} h`;
+}
+
+const clock = new Intl.DateTimeFormat([], {
+  month: "short", day: "numeric", hour: "numeric", minute: "2-digit",
+});
+export const moment = (text) => clock.format(new Date(text));
+
+export function some(names, most = 8) {
+  const rest = names.length > most ? ` and ${whole(names.length - most)} more` : "";
+  return names.slice(0, most).join(", ") + rest;
+}
+
+/** A run's state in a word, and the tone to show it in. */
+export function standing(run) {
+  if (run.waiting_for.length) return ["Waiting", "warning"];
+  if (run.converged) return ["Converged", "good"];
+  if (run.converged === false && run.state === "completed") return ["Not converged", "warning"];
+  return [capitalised(run.state), { running: "busy", failed: "error" }[run.state] ?? "plain"];
+}

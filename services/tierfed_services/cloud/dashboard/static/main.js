@@ -1,0 +1,49 @@
+// Wires the page together.
+
+import { assignColours } from "./colours.js";
+import { drawnRuns } from "./comparison.js";
+import { byId } from "./dom.js";
+import { changed, onChange, selectedRun, state } from "./state.js";
+import { followRounds, refresh } from "./sync.js";
+import { takeTokenFromAddress } from "./token.js";
+import { renderActions } from "./views/actions.js";
+import { renderCoefficients } from "./views/coefficients.js";
+import { renderConvergence } from "./views/convergence.js";
+import { openForm } from "./views/form.js";
+import { renderNodes } from "./views/nodes.js";
+import { renderRun } from "./views/run.js";
+import { renderRuns } from "./views/runs.js";
+import { renderSession } from "./views/session.js";
+
+function render() {
+  const run = selectedRun();
+  renderSession();
+  byId("run").hidden = !run;
+  byId("no-run").hidden = Boolean(run);
+  assignColours(drawnRuns());
+  renderRuns();
+  renderNodes();
+  if (!run) return;
+  renderRun(run);
+  renderActions(run);
+  renderConvergence(run);
+  renderCoefficients(run);
+}
+
+function readAddress() {
+  takeTokenFromAddress();
+  state.selectedId = new URLSearchParams(location.hash.slice(1)).get("run");
+  if (selectedRun()) {
+    followRounds();
+    changed();
+  }
+  refresh();
+}
+
+onChange(render);
+addEventListener("hashchange", readAddress);
+document.addEventListener("visibilitychange", refresh);
+byId("new-run").addEventListener("click", () => openForm());
+byId("first-run").addEventListener("click", () => openForm());
+byId("skip").addEventListener("click", () => byId(selectedRun() ? "run" : "first-run").focus());
+readAddress();

@@ -1,0 +1,86 @@
+// Keeps the state in step with the cloud: it polls runs and nodes, and streams rounds.
+
+import { call, events } from "./api.js";
+import { runsOfInterest } from "./comparison.js";
+import { changed, hasAllRounds, isOver, roundsOf, state } from "./state.js";
+import { forgetToken, token } from "./token.js";
+
+// A browser opens six connections to a host, and polls and clicks need theirs.
+const MOST_STREAMS = 3;
+const streams = new Map();
+let latestPoll = 0;
+let timer;
+
+/** Polls now, and from then on. A hidden tab rests until it is shown again. */
+export async function refresh() {
+  clearTimeout(timer);
+  const poll = ++latestPoll;
+  if (!token()) return signOut();
+  const began = performance.now();
+  try {
+    const [runs, nodes] = await Promise.all([call("v1/runs?history=false"), call("v1/nodes")]);
+    if (poll !== latestPoll) return;
+    Object.assign(state, { link: "live", runs: runs.reverse(), edges: nodes.edges });
+    forgetDeletedRuns();
+  } catch (error) {
+    if (poll !== latestPoll) return;
+    if (error.status === 401) return signOut({ refused: true });
+    state.link = "offline";
+  }
+  followRounds();
+  changed();
+  // A cloud that is slow to answer is asked less often.
+  const pause = Math.min(5000, Math.max(1000, 5 * (performance.now() - began)));
+  if (!document.hidden) timer = setTimeout(refresh, pause);
+}
+
+export function signOut({ refused = false } = {}) {
+  latestPoll++;
+  forgetToken();
+  Object.assign(state, { link: "signed-out", tokenRefused: refused, runs: null, edges: [] });
+  state.histories.clear();
+  followRounds();
+  changed();
+}
+
+function forgetDeletedRuns() {
+  const ids = new Set(state.runs.map((run) => run.id));
+  for (const id of state.histories.keys()) if (!ids.has(id)) state.histories.delete(id);
+  if (!ids.has(state.selectedId)) {
+    state.selectedId = (state.runs.find((run) => run.state === "running") ?? state.runs[0])?.id;
+  }
+}
+
+/** Opens a stream for each run whose rounds are needed, and closes the others. */
+export function followRounds() {
+  const awake = state.link === "live" && !document.hidden;
+  const wanted = (awake ? runsOfInterest() : [])
+    .filter((run) => !hasAllRounds(run) && (run.state !== "pending" || run.id === state.selectedId))
+    .slice(0, MOST_STREAMS);
+  for (const [id, controller] of streams) {
+    if (!wanted.some((run) => run.id === id)) controller.abort();
+  }
+  for (const run of wanted) if (!streams.has(run.id)) stream(run);
+}
+
+async function stream(run) {
+  const controller = new AbortController();
+  const history = { rounds: roundsOf(run), endedAt: null };
+  streams.set(run.id, controller);
+  state.histories.set(run.id, history);
+  try {
+    for await (const batch of events(run.id, history.rounds.at(-1)?.round ?? 0, controller)) {
+      for (const { kind, data } of batch) {
+        if (kind === "round") history.rounds.push(data);
+        else if (isOver(data)) history.endedAt = data.finished;
+      }
+      changed();
+    }
+  } catch {
+    // The next poll reports the trouble, or opens the stream again.
+  }
+  streams.delete(run.id);
+  if (!history.endedAt) return;
+  if (history.endedAt === run.finished) followRounds();
+  else refresh();
+}

@@ -1,0 +1,56 @@
+// What can be done with the selected run.
+
+import { call, download, runPath } from "../api.js";
+import { byId, h, notice, update } from "../dom.js";
+import { isOver } from "../state.js";
+import { refresh } from "../sync.js";
+import { openForm } from "./form.js";
+
+export function renderActions(run) {
+  const { id } = run;
+  const stopped = isOver(run) && run.state !== "completed";
+  update(byId("actions"), [id, run.state, run.has_model], () => {
+    byId("action-error").replaceChildren();
+    return [
+      !isOver(run) && button("Cancel", () => change("POST", runPath(id, "/cancel"))),
+      stopped && button("Resume", () => change("POST", runPath(id, "/resume"))),
+      run.has_model && button("Download model", () => downloadModel(id)),
+      isOver(run) && button("Download report", () => download(runPath(id, "/report"), "report.html")),
+      button("New like this", () => openForm(run.spec)),
+      isOver(run) && button("Delete", () => remove(id), "danger"),
+    ];
+  });
+}
+
+function button(name, act, kind) {
+  async function onclick({ currentTarget: self }) {
+    // Not `disabled`, which would take the keyboard's focus away.
+    if (self.ariaDisabled === "true") return;
+    self.ariaDisabled = "true";
+    byId("action-error").replaceChildren();
+    try {
+      await act();
+    } catch (error) {
+      const failure = notice("error", h("b", {}, `${name} failed: `), error.message);
+      byId("action-error").replaceChildren(failure);
+    }
+    self.ariaDisabled = null;
+  }
+  return h("button", { class: kind, "data-key": name, onclick }, name);
+}
+
+async function change(method, path) {
+  await call(path, { method });
+  await refresh();
+}
+
+async function remove(id) {
+  if (confirm(`Delete run ${id} and its model for good?`)) await change("DELETE", runPath(id));
+}
+
+async function downloadModel(id) {
+  const saved = await download(runPath(id, "/model"), "model.json");
+  if (JSON.parse(await saved.text()).weights_sha256) {
+    await download(runPath(id, "/model/weights"), "model.safetensors");
+  }
+}

@@ -1,0 +1,122 @@
+// The coefficient table, a page at a time, with a small picture of each effect.
+
+import { call, runPath } from "../api.js";
+import { byId, h, hint, notice, setText, svg, table, update } from "../dom.js";
+import { figure, pValue, whole } from "../format.js";
+import { changed, isOver, state } from "../state.js";
+
+const PAGE = 15;
+const HALF_WIDTH = 80;
+const RETRY_MS = 3000;
+let current = { key: null };
+let page = 0;
+
+export function renderCoefficients(run) {
+  const key = isOver(run) && run.has_model ? `${run.id} ${run.finished}` : null;
+  const isDue = current.retryAt < performance.now() && state.link === "live";
+  if (key !== current.key || isDue) load(run, key);
+  const { lines, error } = current;
+  const sought = byId("coefficients-filter").value.trim().toLowerCase();
+  const order = byId("coefficients-order").value;
+  for (const part of ["filter", "order", "foot"]) byId(`coefficients-${part}`).hidden = !lines?.length;
+  const inputs = [key, isOver(run), lines?.length, error, sought, order, page];
+  update(byId("coefficients-table"), inputs, () => {
+    if (!key) return hint(isOver(run) ? "This run has no model." : "They appear when the run ends.");
+    if (error) return notice("error", `Could not load them: ${error}. Trying again…`);
+    if (!lines) return hint("Loading…");
+    if (!lines.length) return hint("This model has weights, not coefficients. Download it to use them.");
+    const ordered = order === "effect" ? current.strongest : lines;
+    return pageOf(ordered.filter((line) => line.name.toLowerCase().includes(sought)));
+  });
+}
+
+async function load(run, key) {
+  const mine = (current = { key, error: key === current.key ? current.error : null });
+  page = 0;
+  if (!key) return;
+  try {
+    const lines = await call(runPath(run.id, "/coefficients"));
+    const found = lines.length ? describe(lines, await call(runPath(run.id, "/model")), run) : {};
+    Object.assign(mine, found, { lines, error: null });
+  } catch (error) {
+    Object.assign(mine, { error: error.message, retryAt: performance.now() + RETRY_MS });
+  }
+  changed();
+}
+
+function describe(lines, model, run) {
+  const spreads = new Map(model.encoding.numbers.map((column) => [column.name, column.deviation]));
+  spreads.set("(intercept)", 0);
+  for (const line of lines) {
+    const column = model.model === "softmax" ? line.name.replace(/^.*?: /s, "") : line.name;
+    line.spread = line.note ? 0 : (spreads.get(column) ?? 1);
+    line.effect = Math.abs(line.estimate ?? 0) * line.spread;
+  }
+  const strongest = [...lines].sort((a, b) => b.effect - a.effect);
+  const meaning = {
+    logistic: `Log-odds of ${model.label} = ${model.encoding.classes.at(-1)}, in`,
+    poisson: "Logarithms of rate ratios, in",
+  };
+  const remarks = [
+    run.state !== "completed" && "From the last good model of a run that did not complete.",
+    `${meaning[model.model] ?? "In"} each column's own units.`,
+    "An effect is that of a level, or of one standard deviation of a number.",
+    model.l2 && !model.layout && "For intervals and p-values, train with l2 = 0.",
+  ];
+  return {
+    strongest,
+    reach: 1.25 * strongest[0].effect || 1,
+    isInferred: Boolean(model.standard_errors),
+    remark: remarks.filter(Boolean).join(" "),
+  };
+}
+
+function pageOf(lines) {
+  const first = page * PAGE;
+  const shown = lines.slice(first, first + PAGE);
+  const range = `${whole(first + 1)}–${whole(first + shown.length)} of ${whole(lines.length)}`;
+  setText(byId("coefficients-range"), shown.length ? range : "");
+  setText(byId("coefficients-note"), current.remark);
+  byId("previous-page").ariaDisabled = page === 0;
+  byId("next-page").ariaDisabled = first + PAGE >= lines.length;
+  if (!shown.length) return hint("No name matches.");
+  const inference = current.isInferred ? ["Std. error", "95% from", "to", "p-value"] : [];
+  return table(["Name", "Estimate", ...inference, "Effect"], shown.map(row));
+}
+
+function row(line) {
+  const bounds = [line.standard_error, line.lower, line.upper].map(figure);
+  return [
+    [h("bdi", {}, line.name), line.note && h("small", {}, line.note)],
+    figure(line.estimate),
+    ...(current.isInferred ? [...bounds, pValue(line.p_value)] : []),
+    line.spread > 0 && picture(line),
+  ];
+}
+
+function picture({ estimate, lower, upper, spread }) {
+  const x = (value) => HALF_WIDTH * Math.max(-1, Math.min(1, (value * spread) / current.reach));
+  return svg(
+    "svg",
+    { class: "effect", viewBox: `${-HALF_WIDTH} -9 ${2 * HALF_WIDTH} 18`, "aria-hidden": "true" },
+    svg("line", { y1: -9, y2: 9 }),
+    lower != null && svg("line", { class: "interval", x1: x(lower), x2: x(upper) }),
+    svg("circle", { cx: x(estimate), r: 3 }),
+  );
+}
+
+function turnTo(number) {
+  page = number;
+  changed();
+}
+
+for (const [id, step] of [["previous-page", -1], ["next-page", 1]]) {
+  byId(id).addEventListener("click", () => {
+    if (byId(id).ariaDisabled === "true") return;
+    // Until the page is drawn, which says whether there is another.
+    byId(id).ariaDisabled = true;
+    turnTo(page + step);
+  });
+}
+byId("coefficients-filter").addEventListener("input", () => turnTo(0));
+byId("coefficients-order").addEventListener("change", () => turnTo(0));

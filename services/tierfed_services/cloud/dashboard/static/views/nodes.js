@@ -1,0 +1,76 @@
+// The tree of edges and clients. It shows presence only: masks hide all else about a client.
+
+import { byId, h, setText, update } from "../dom.js";
+import { counted, whole } from "../format.js";
+import { changed, state } from "../state.js";
+
+// A larger federation starts folded, gets a filter, and lists its troubles first.
+const SMALL = 40;
+const MOST_LISTED = 200;
+const unfolded = new Map();
+
+function statusOf(node) {
+  if (node.waited_for) return ["waited for", "warning"];
+  if (!node.connected) return ["offline", "error"];
+  return node.working ? ["working", "busy"] : ["connected", "good"];
+}
+
+const isConnected = (node) => node.connected;
+const isTroubled = (node) => node.waited_for || !node.connected;
+const share = (nodes, noun) =>
+  `${whole(nodes.filter(isConnected).length)} of ${counted(nodes.length, noun)}`;
+
+export function renderNodes() {
+  const { edges } = state;
+  const clients = edges.flatMap((edge) => edge.clients);
+  const isLarge = edges.length + clients.length > SMALL;
+  const summary = `${share(edges, "edge")} and ${share(clients, "client")} connected`;
+  setText(byId("nodes-summary"), edges.length ? summary : "No edge has joined yet.");
+  byId("nodes-filter").hidden = !isLarge;
+  const sought = isLarge ? byId("nodes-filter").value.trim().toLowerCase() : "";
+  update(byId("nodes"), [edges, sought, [...unfolded]], () => {
+    const branches = edges.map((edge) => branch(edge, sought, isLarge)).filter(Boolean);
+    return branches.length || !sought ? branches : h("li", { class: "hint" }, "No name matches.");
+  });
+}
+
+function branch(edge, sought, isLarge) {
+  const matches = (name) => name.toLowerCase().includes(sought);
+  const clients = edge.clients.filter((client) => matches(`${edge.name}/${client.name}`));
+  if (!clients.length && !matches(edge.name)) return null;
+  const isOpen = Boolean(sought) || (unfolded.get(edge.name) ?? !isLarge);
+  const troubled = clients.filter(isTroubled);
+  const ordered = isLarge ? [...troubled, ...clients.filter((c) => !isTroubled(c))] : clients;
+  // Folded, an edge still shows the clients that need attention, unless it is itself the cause.
+  const listed = isOpen ? ordered : edge.connected ? troubled : [];
+  const most = isOpen ? MOST_LISTED : 5;
+  const toggle = {
+    class: "node",
+    "aria-expanded": String(isOpen),
+    "data-key": edge.name,
+    onclick() {
+      unfolded.set(edge.name, !isOpen);
+      changed();
+    },
+  };
+  const count = `${whole(edge.clients.filter(isConnected).length)}/${whole(edge.clients.length)}`;
+  return h(
+    "li",
+    {},
+    h("button", toggle, line(edge, edge.clients.length > 0 && h("span", { class: "hint" }, count))),
+    h(
+      "ul",
+      {},
+      listed.slice(0, most).map((client) => h("li", { class: "node" }, line(client))),
+      listed.length > most && h("li", { class: "hint" }, `and ${whole(listed.length - most)} more`),
+      isOpen && !edge.clients.length && h("li", { class: "hint" }, "Its clients show once it joins."),
+    ),
+  );
+}
+
+function line(node, extra) {
+  const [word, tone] = statusOf(node);
+  return [h("bdi", {}, node.name), extra, h("span", { class: `status ${tone}` }, word)];
+}
+
+byId("nodes-filter").addEventListener("input", changed);
