@@ -70,6 +70,12 @@ def test_add_and_revoke_say_which_files_go_where(folder, load):
     assert "north/a stays revoked" in run("init --edge north=a,b")
 
 
+def test_init_with_prune_leaves_only_the_nodes_given(folder, load):
+    assert not handed(run(r"init --edge north=a,x\,y --prune --quiet"))
+    assert load("cloud").children() == ["north"]
+    assert load("north").children() == ["a", "x,y"]
+
+
 def test_a_readmitted_edge_has_its_clients_again(folder, load):
     run("credentials revoke north")
     assert load("cloud").children() == ["south"]

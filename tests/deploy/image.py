@@ -106,6 +106,9 @@ def _copy(image, words, stages):
         editable = [CHECKOUT / "common", CHECKOUT / "services"]
         image.mounts += [(path, str(path), True) for path in [sys.prefix, *editable]]
         image.mounts.append((sys.prefix, target, True))
+        # The image has its bytecode compiled; this environment may not, and is read-only here.
+        image.mounts.append((new_folder(image.root.parent, "bytecode", 0o777), "/bytecode", False))
+        image.environment["PYTHONPYCACHEPREFIX"] = "/bytecode"
 
 
 def _run(image, script, scratch):

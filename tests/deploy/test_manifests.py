@@ -8,6 +8,7 @@ from urllib.parse import urlsplit
 
 import pytest
 import yaml
+from typer.main import get_command
 
 from deploy.cluster import allowed, of_kind, pods_of, selects
 from deploy.image import CHECKOUT
@@ -15,6 +16,7 @@ from deploy.tools import DEMO, copy_manifests, follow_heading, render, tierfed, 
 from tierfed.credentials.authority import bundle_folder, ensure_federation
 from tierfed.errors import SpecError
 from tierfed.limits import DEFAULT_MAX_PARAMETERS, MAX_HEADER_BYTES
+from tierfed_services.cli.main import build_app
 
 
 @pytest.fixture(scope="module")
@@ -99,6 +101,19 @@ def test_every_pod_meets_the_restricted_profile_and_has_limits(demo_objects, exa
                 }
                 for bound in ("requests", "limits"):
                     assert set(container["resources"][bound]) == {"cpu", "memory"}
+
+
+def test_every_variable_is_one_that_its_command_reads(demo_objects, examples, compose_content):
+    # An unknown variable is ignored, so a misspelt one need not stop a service.
+    pods = pods_of([*demo_objects, *itertools.chain(*examples.values())])
+    settings = [(pod.role, variables(pod)) for pod in pods]
+    for name, service in compose_content["services"].items():
+        if "environment" in service:
+            settings.append((name.split("-")[0], service["environment"]))
+    for role, environment in settings:
+        options = get_command(build_app(role)).commands[role].params
+        given = {name for name in environment if name.startswith("TIERFED_")}
+        assert given <= {option.envvar for option in options}
 
 
 def test_only_a_child_may_dial_its_parent(demo_objects):

@@ -67,6 +67,8 @@ def test_compose_trains_by_itself_and_a_second_up_resumes(compose_content, image
         logs = {name: process.output() for name, process in compose.processes.items()}
         assert (operator / "token").read_text().strip() not in "".join(logs.values())
 
+        # With a client away, the next run is sure to be unfinished when everything stops.
+        compose.processes["client-0-0"].kill()
         posted = follow_directions(compose, logs["train"], tmp_path)
         compose.stop()
         compose.up()
