@@ -48,7 +48,7 @@ def lowest_objective(frame, model, l2=0.001, standardize=True, intercept=True):
     scale = x.std(axis=0)
     # Solved on scaled columns; the penalty is on the coefficients that the run has.
     penalty = l2 / (np.ones_like(scale) if standardize else scale**2)
-    x = (x - x.mean(axis=0) * (standardize or intercept)) / scale
+    x = (x - x.mean(axis=0) * intercept) / scale
     if intercept:
         x, penalty = np.c_[np.ones(len(x)), x], np.r_[0, penalty]
 

@@ -48,11 +48,13 @@ class Layered:
         objective = stopping.objective_of(plan, w, sums)
         state["round"] = np.asarray(round)
         trend.record(state, objective, float(sums["rows"]))
-        remedy = "lower learning_rate" + ", or raise local_steps" * self.admm_above
+        remedies = ["lower learning_rate"]
+        remedies += ["raise local_steps"] * self.admm_above
+        remedies += ["raise batch_size"] * bool(spec.batch_size)
         return RoundOutcome(
             objective,
             settled=stopping.is_worth_checking(plan, state, objective, round),
-            warnings=trend.climb_warnings(state, round - 1, remedy),
+            warnings=trend.climb_warnings(state, round - 1, ", or ".join(remedies)),
         )
 
     def _accelerate(

@@ -55,11 +55,11 @@ async def conclude(plan: Plan, state: Arrays, edges: Children, drifts: bool) -> 
     if decrement is None or decrement <= allowed:
         return Conclusion(objective, converged=decrement is not None)
     pace = max(last_change, float(np.ptp(state["recent"])))
-    if drifts and pace * _HOPELESS_ROUNDS < decrement / 2:
+    if drifts and pace * max(_HOPELESS_ROUNDS, plan.spec.rounds or 0) < decrement / 2:
         warning = (
             f"the run stalled in round {round}, about {decrement / 2:.1g} or more above the "
-            "optimum, as the clients' local steps drift apart. hierf2admm has no such gap; a "
-            "lower learning_rate narrows it"
+            f"optimum. {plan.spec.algorithm} leaves a gap where clients differ; use auto or "
+            "hierf2admm to close it"
         )
         return Conclusion(objective, converged=False, hopeless=True, warnings=[warning])
     return Conclusion(objective, converged=False)

@@ -17,6 +17,9 @@ _ADAPTIVE_SIGMAS = {"sigma_edge": 0.05, "sigma_client": 0.3}
 # μ times the sharpest client's curvature, and how much of that each σ takes if it is left open.
 _STEP_BUDGET = 1.3
 _SIGMA_BUDGETS = {"sigma_edge": 0.05, "sigma_client": 0.5}
+# Poisson's curvature explodes where a round overshoots, so its steps are shorter and more damped.
+_POISSON_MARGIN = 4
+_POISSON_SIGMA_BUDGETS = {"sigma_edge": 0.4, "sigma_client": 0.5}
 
 
 async def calibrate(plan: Plan, edges: Children, sigmas: Collection[str]) -> Plan:
@@ -60,13 +63,16 @@ async def _with_plain_steps(
     sums = await edges.sum(Task("bounds", {"unit": unit, "power": 4}, precision="wide"))
     norms = {name: float(total) ** 0.25 for name, total in sums.items()}
     curvature, budget = unit * norms["bound"] or 1.0, _STEP_BUDGET
+    shares = _SIGMA_BUDGETS
+    if spec.model == "poisson":
+        curvature, shares = _POISSON_MARGIN * curvature, _POISSON_SIGMA_BUDGETS
     for name in sigmas:
         if (given := getattr(spec, name)) is None:
-            budget -= _SIGMA_BUDGETS[name]
+            budget -= shares[name]
         else:
             curvature += given * norms[name]
     mu = spec.learning_rate or budget / curvature
-    chosen = {name: _SIGMA_BUDGETS[name] / (mu * norms[name]) for name in sigmas}
+    chosen = {name: shares[name] / (mu * norms[name]) for name in sigmas}
     chosen["learning_rate"] = mu
     # Short enough to read and retype, and within what a spec accepts.
     return spec.filled(**{name: min(float(f"{x:.3g}"), 1e30) for name, x in chosen.items()})

@@ -1,0 +1,1 @@
+"""The experiments of "Hierarchical Federated ADMM" (Azimi-Abarghouyi et al.), on Adult."""

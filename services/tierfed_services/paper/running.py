@@ -1,0 +1,72 @@
+"""Runs the experiments in the simulator, several at a time."""
+
+import multiprocessing
+import os
+import signal
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor, as_completed
+from concurrent.futures.process import BrokenProcessPool
+from dataclasses import dataclass
+
+from threadpoolctl import threadpool_limits
+
+from tierfed.errors import NotFiniteError, TierfedError
+from tierfed.runs import Run
+from tierfed.simulation import simulate, sources_of
+from tierfed.spec import parse_spec
+from tierfed.tables.adult import adult_frame
+from tierfed.tables.splitting import split_frame
+from tierfed_services.paper.experiments import Experiment
+from tierfed_services.paper.pooled import L2, LABEL
+
+
+@dataclass(frozen=True)
+class Outcome:
+    experiment: Experiment
+    run: Run
+    # On the standardised columns.
+    coefficients: dict[str, float]
+
+
+def run_experiment(experiment: Experiment, seed: int) -> Outcome:
+    parts = split_frame(
+        adult_frame(),
+        edges=experiment.edges,
+        clients=experiment.clients,
+        by=experiment.by,
+        seed=seed,
+    )
+    # Masks cancel exactly, so leaving them off changes only the time taken.
+    fields = {"label": LABEL, "l2": L2, "penalize_intercept": True, "masking": False}
+    spec = parse_spec(fields | {"algorithm": experiment.algorithm} | experiment.settings)
+    simulation = simulate(sources_of(parts), spec)
+    if simulation.error and not isinstance(simulation.error, NotFiniteError):
+        raise simulation.error
+    plan = simulation.progress.plan
+    assert plan is not None and plan.encoding is not None
+    coefficients = dict(zip(plan.encoding.names, simulation.state["w"].tolist(), strict=True))
+    return Outcome(experiment, simulation.run, coefficients)
+
+
+def run_all(experiments: list[Experiment], seed: int, jobs: int | None) -> Iterator[Outcome]:
+    """Yields the outcomes as they finish."""
+    jobs = jobs or min(os.cpu_count() or 1, 8)
+    if jobs == 1:
+        yield from (run_experiment(experiment, seed) for experiment in experiments)
+        return
+    pool = ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"), _start_worker)
+    try:
+        # The last are the longest, and starting with them keeps every core busy to the end.
+        pending = [pool.submit(run_experiment, each, seed) for each in reversed(experiments)]
+        for future in as_completed(pending):
+            yield future.result()
+    except BrokenProcessPool:
+        raise TierfedError("a worker died, perhaps for want of memory; try --jobs 1") from None
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _start_worker() -> None:
+    # Ctrl-C reaches the workers too; they should end at once and quietly.
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    threadpool_limits(1)
