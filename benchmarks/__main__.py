@@ -9,7 +9,7 @@ import time
 from importlib import import_module
 from pathlib import Path
 
-SCENARIOS = ("updates",)
+SCENARIOS = ("updates", "large", "scale", "startup", "simulator", "latency")
 
 
 def parse_arguments() -> argparse.Namespace:

@@ -35,6 +35,7 @@ class Adult:
         if skewed:
             frame = frame.sort("income", maintain_order=True)
         self.clients = edges * clients
+        self._frame = frame
         self._scales: dict[str, tuple[float, float]] = {}
         columns = {"(intercept)": np.ones(frame.height)}
         for series in frame.drop("income"):
@@ -57,6 +58,13 @@ class Adult:
             frame[share].write_csv(path)
             self.tables[f"edge-{edge}"][f"client-{index}"] = path
             self.edges[edge].append(Rows(x[share], self.pooled.y[share]))
+
+    def merged(self, folder: Path, count: int) -> list[Path]:
+        """The same rows in fewer files."""
+        paths = [folder / f"part-{index}.csv" for index in range(count)]
+        for index, path in enumerate(paths):
+            self._frame[index::count].write_csv(path)
+        return paths
 
     def arrays(self) -> list[dict[str, Vector]]:
         """Each client's, for Flower."""

@@ -147,6 +147,8 @@ def _process(
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=log,
+            # Like tierfed's services, since Linux may share the cores out by session.
+            start_new_session=True,
         )
     with process:
         try:

@@ -1,0 +1,83 @@
+"""A million float32 parameters: the time of an iteration, and the servers' memory."""
+
+import numpy as np
+
+from benchmarks.harness import pull
+from benchmarks.harness.bench import Bench, require_close
+from benchmarks.harness.federation import started, train
+from benchmarks.harness.flower import Flower, Job
+from benchmarks.harness.meter import Costs, Schedule
+from benchmarks.harness.report import Table, middle, ratio, section
+from tierfed.tasks import Array
+
+METHOD = """
+A million float32 parameters. In an iteration each of 8 clients gets the model, takes one trivial
+step and sends its result, and the results are averaged. For Flower that is a round. tierfed has 2
+edges of 4 clients, with hierfed: at τ = 1 each iteration also goes up to the cloud, which saves
+the model, and back; at τ = 6 every sixth does, and the time is a round's divided by 6. Each row has
+new processes. Repeats are successive stretches of one run, after two rounds of warm-up. Memory is
+the peak resident size in MiB. The last table has masks on and τ = 1.
+"""
+_RATE = 0.01
+_CLIENTS = 8
+
+Figures = tuple[Costs, dict[str, float]]
+
+
+def measure(bench: Bench) -> str:
+    speed = Table("", "ms an iteration", "time over Flower's", "MiB: cloud or server", "edge")
+    memory = Table("an edge's children", "its MiB", "over 4 children")
+    stretch, peer = 2 if bench.quick else 12, None
+    if bench.flower:
+        tried = []
+        for pool, workers in {"default pool": None, "a thread a client": _CLIENTS}.items():
+            bench.say(name := f"Flower FedAvg, {pool}")
+            costs, peak = _flower(bench, bench.flower, workers, Schedule(stretch, bench.repeats))
+            speed.add(name, costs.wall_ms, None, peak["server"], None)
+            tried.append(middle(costs.wall_ms))
+        peer = min(tried)
+    for masking in (False, True):
+        for iterations in (1, 6):
+            bench.say(name := f"{'masked' if masking else 'unmasked'}, τ = {iterations}")
+            schedule = Schedule(max(1, stretch // iterations), bench.repeats)
+            costs, peak = _tierfed(bench, _CLIENTS // 2, masking, iterations, schedule)
+            speed.add(name, costs.wall_ms, ratio(costs.wall_ms, peer), peak["cloud"], peak["edges"])
+    peaks = {}
+    for children in (4, 16):
+        bench.say(f"edges of {children} clients")
+        peaks[children] = _tierfed(bench, children, True, 1, Schedule(1, bench.repeats))[1]["edges"]
+        memory.add(children, peaks[children], ratio(peaks[children], peaks[4]))
+    return section(METHOD, speed, memory)
+
+
+def _tierfed(
+    bench: Bench, children: int, masking: bool, iterations: int, schedule: Schedule
+) -> Figures:
+    folder, clients = bench.folder(), 2 * children
+    for seed in range(clients):
+        (folder / str(seed)).write_text(str(seed))
+    tables = {
+        f"edge-{edge}": {f"client-{seed}": folder / str(seed) for seed in range(edge, clients, 2)}
+        for edge in range(2)
+    }
+    spec = {"label": "none", "model": "pull", "algorithm": "hierfed", "l2": 0, "tolerance": 0}
+    spec |= {"learning_rate": _RATE, "local_steps": 1, "iterations": iterations, "masking": masking}
+    with started(tables, bench.folder(), models={"pull": f"{pull.__file__}:Pull"}) as federation:
+        timed = train(federation, spec, schedule)
+    _check("tierfed", timed.model.parameters["weight"], clients, schedule.rounds * iterations)
+    return schedule.costs(timed.readings, iterations), timed.peak_mib
+
+
+def _flower(bench: Bench, flower: Flower, workers: int | None, schedule: Schedule) -> Figures:
+    clients = [{"target": pull.target_of(seed)} for seed in range(_CLIENTS)]
+    start = np.zeros(pull.PARAMETERS, np.float32)
+    job = Job("pull", clients, start, schedule.rounds, {"learning_rate": _RATE}, workers)
+    outcome = flower.train(job, bench.folder())
+    _check("Flower", outcome.model, _CLIENTS, schedule.rounds)
+    return schedule.costs(outcome.readings, 1), outcome.peak_mib
+
+
+def _check(side: str, model: Array, clients: int, iterations: int) -> None:
+    """Each iteration closes the same share of the distance to the mean target."""
+    mean = np.mean([pull.target_of(seed) for seed in range(clients)], 0, np.float64)
+    require_close(f"{side}'s model", model, (1 - (1 - _RATE) ** iterations) * mean, 1e-4)
