@@ -77,6 +77,15 @@ def test_huge_counts(level):
     assert len(check("poisson", frame.assign(y=counts)).run.history) <= 6
 
 
+@pytest.mark.parametrize("scale", [1e-9, 1e12])
+def test_a_category_stands_in_for_the_intercept_at_any_scale(scale):
+    frame = table("poisson").assign(y=lambda f: f.y * scale)
+    result = fit(frame, model="poisson", l2=0, intercept=False)
+    assert result.run.converged and len(result.run.history) <= 10
+    pooled = statsmodels_fit("poisson", design(frame, False, drop_first=False), frame.y)
+    assert disagreement(result, *pooled) < 1e-4
+
+
 def test_tiny_rates_shift_only_the_intercept():
     frame = table("poisson")
     usual = coefficients(fit(frame, model="poisson", l2=0))

@@ -115,3 +115,14 @@ def test_an_exact_line_converges(slope):
     assert result.run.converged and len(result.run.history) <= 2
     assert coefficients(result)["b"] == pytest.approx(slope, abs=1e-12)
     assert max(result.progress.findings["standard_errors"].values()) < 1e-9
+
+
+@pytest.mark.parametrize("model", ["logistic", "poisson"])
+@pytest.mark.parametrize("sentinel", [99_999, 999_999])
+def test_one_wild_cell_is_not_separation(model, sentinel):
+    frame = table(model)
+    frame.loc[3, ["b", "y"]] = sentinel, 0
+    result = fit(frame, model=model, l2=0, masking=False)
+    assert result.run.converged and not result.progress.findings["separated"]
+    frame = frame.drop(index=3)
+    assert disagreement(result, *statsmodels_fit(model, design(frame), frame.y)) < 1e-4

@@ -31,7 +31,7 @@ def findings_at(survey: Survey, w: Array, fit: Measure) -> tuple[dict[str, Any],
     if basis.plan.spec.l2:
         return findings, warnings
 
-    variances, separated = _variances(survey, fit)
+    variances, separated = _variances(survey, survey.coordinates(w), fit)
     if separated:
         warnings.append(
             "separation: some rows are predicted perfectly, so there is no finite estimate for "
@@ -61,7 +61,7 @@ def _aliased(survey: Survey, w: Array) -> tuple[dict[str, str], set[int]]:
         involved = np.flatnonzero(np.abs(relation) * spread > 1e-6 * spread[column])
         partners = [names[index] for index in involved if encoding.intercept <= index != column]
         if w[column]:
-            entangled |= set(involved)
+            entangled |= set(involved.tolist())
         elif partners:
             dropped[names[column]] = f"collinear with {_listed(partners, most=4)}"
         else:
@@ -69,7 +69,7 @@ def _aliased(survey: Survey, w: Array) -> tuple[dict[str, str], set[int]]:
     return dropped, entangled
 
 
-def _variances(survey: Survey, fit: Measure) -> tuple[Array, list[int]]:
+def _variances(survey: Survey, u: Array, fit: Measure) -> tuple[Array, list[int]]:
     """The diagonal of the inverse information in own units, and the separated coefficients.
 
     Each eigenvalue of the Hessian against the Gram matrix is the mean curvature of the rows that
@@ -83,17 +83,29 @@ def _variances(survey: Survey, fit: Measure) -> tuple[Array, list[int]]:
     shares = (_in_own_units(basis) @ directions) ** 2 / (curvatures * fit.rows * basis.loss_unit)
     if basis.family.quadratic:
         return shares.sum(axis=1), []
-
-    # In the log-likelihood's own units, unless the counts themselves are tiny.
-    weights = curvatures * max(basis.loss_unit, 1)
-    vanished = (weights < 1e-8) | (curvatures < 1e-14 * curvatures.max(initial=0))
-    # After an early stop, it shows as a long Newton step among rows of little weight.
-    squared_steps = fit.rows * (fit.gradient @ directions / curvatures) ** 2
-    drifting = ((weights < 1e-4) | (curvatures < 1e-8)) & (squared_steps > 0.25)
-    # Rows that are surely but wrongly predicted have no curvature either, but much to gain.
-    flat = (vanished | drifting) & (curvatures * squared_steps < 0.01)
+    flat = _separating(
+        fit, curvatures, fit.gradient @ directions, u @ survey.gram @ directions, basis.loss_unit
+    )
     separated = shares[:, flat].sum(axis=1) > shares[:, ~flat].sum(axis=1)
     return shares.sum(axis=1), np.flatnonzero(separated).tolist()
+
+
+def _separating(
+    fit: Measure, curvatures: Array, slopes: Array, positions: Array, loss_unit: float
+) -> Array:
+    """Which directions separate, given the loss's slope and the model's position along each."""
+    # In the log-likelihood's own units, unless the counts themselves are tiny.
+    weights = curvatures * max(loss_unit, 1)
+    # After an early stop, it shows as a long Newton step among rows of little weight.
+    squared_steps = fit.rows * (slopes / curvatures) ** 2
+    drifting = ((weights < 1e-4) | (curvatures < 1e-8)) & (squared_steps > 0.25)
+    # Rows that are surely but wrongly predicted have no curvature either, but much to gain.
+    gains = curvatures * squared_steps
+    flat = ((weights < 1e-8) | drifting) & (gains < 0.01)
+    # One wild cell also leaves little curvature, but then the other rows pin the estimate down.
+    pinned = fit.rows * curvatures * positions**2 > 1e-5 + 1e4 * gains[flat].sum()
+    unresolved = (curvatures < 1e-14 * curvatures.max(initial=0)) & (gains < 0.01)
+    return np.asarray(flat & ~pinned | unresolved)
 
 
 def _in_own_units(basis: Basis) -> Array:

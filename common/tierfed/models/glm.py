@@ -53,10 +53,10 @@ class Glm(ABC):
         return 1.0, 1.0
 
     def start(self, plan: Plan) -> Array:
-        """The model that predicts the pooled mean for every row, if there is an intercept."""
+        """The model that predicts the pooled mean for every row, if it can."""
         assert plan.encoding is not None
         w = np.zeros(plan.size)
-        w[: plan.encoding.intercept] = self.link(plan.encoding.label_mean)
+        w[_constant_columns(plan.encoding)] = self.link(plan.encoding.label_mean)
         return w
 
     async def prepare(self, spec: Spec, edges: Children, max_parameters: int) -> Preparation:
@@ -78,8 +78,18 @@ class Glm(ABC):
         )
 
 
+def _constant_columns(encoding: Encoding) -> range:
+    """The columns that add up to 1 in every row: the intercept, or else the first category's."""
+    if encoding.intercept or not encoding.categories:
+        return range(encoding.intercept)
+    return range(encoding.dense_width, encoding.dense_width + len(encoding.categories[0].levels))
+
+
 def _has_free_intercept(plan: Plan) -> bool:
-    return plan.spec.intercept and not (plan.spec.penalize_intercept and plan.spec.l2)
+    assert plan.encoding is not None
+    if plan.spec.l2:
+        return plan.spec.intercept and not plan.spec.penalize_intercept
+    return bool(_constant_columns(plan.encoding))
 
 
 def _defined(**metrics: float | None) -> dict[str, float]:
