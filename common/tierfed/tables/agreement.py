@@ -177,8 +177,9 @@ class _Survey:
             categories[0] = categories[0].model_copy(update={"reference": None})
         if not self.has_classes:
             return [], categories
-        binary = self.outcome == "binary"
-        return choose_classes(spec, binary, found[str(len(columns))], found["held"]), categories
+        binary, clients = self.outcome == "binary", self.census[spec.label].with_values
+        classes = choose_classes(spec, binary, found[str(len(columns))], found["held"], clients)
+        return classes, categories
 
     def _category(self, name: str, rows: dict[str, int]) -> CategoricalColumn:
         if self.census[name].none_is_missing:

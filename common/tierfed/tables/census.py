@@ -101,7 +101,7 @@ def objection(census: Census, distinct: float | None = None) -> str | None:
     if (
         (distinct > 4.5 and share > 0.8)
         or (distinct > 20 and share > 0.5)
-        or (distinct > max(30, 5 * census.with_values) and share > 0.05 and unshared)
+        or (distinct > max(30, 1.5 * census.with_values) and share > 0.05 and unshared)
     ):
         return "has values that hardly repeat, like identifiers or free text"
     return None

@@ -3,7 +3,7 @@
 import contextlib
 import re
 import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping
 
 from tierfed.errors import DataError
 
@@ -15,11 +15,15 @@ _SIGNS_WITHIN_WORDS = set("\xa0’–—·´°×µ")
 _WORD = re.compile(r"[A-Za-z\x80-\U0010ffff]+")
 
 
-def guess_code_page(lines: Sequence[bytes]) -> str:
-    """`lines` are some of those that are not ASCII."""
-    if 2 * sum(_decoded(line, "utf-8") is not None for line in lines) >= len(lines):
-        raise DataError("the file mixes UTF-8 with other bytes; save all of it as UTF-8")
-    sample = b"".join(lines)
+def guess_code_page(lines: Mapping[int, bytes]) -> str:
+    """`lines` are the first of those that are not ASCII, by number."""
+    invalid = [number for number, line in lines.items() if _decoded(line, "utf-8") is None]
+    if 2 * len(invalid) <= len(lines):
+        raise DataError(
+            "the file mixes UTF-8 with other bytes; save all of it as UTF-8",
+            local_detail=f"line {invalid[0]} is not UTF-8" if invalid else "",
+        )
+    sample = b"".join(lines.values())
     oddness = {page: _oddness(text) for page in _LATIN if (text := _decoded(sample, page))}
     latin = min(oddness, key=oddness.__getitem__)
     if oddness[latin] < 0.1:

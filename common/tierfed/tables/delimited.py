@@ -13,7 +13,8 @@ from typing import BinaryIO, cast
 
 from tierfed.errors import DataError
 from tierfed.tables.codepages import guess_code_page
-from tierfed.tables.grid import HEAD_LINES, Line, table_from_lines
+from tierfed.tables.grid import table_from_lines
+from tierfed.tables.layout import HEAD_LINES, Line
 from tierfed.tables.options import ReadOptions
 from tierfed.tables.table import Table
 
@@ -41,7 +42,9 @@ def read_delimited(path: Path, options: ReadOptions) -> tuple[Table, str]:
                 raise
         with _open(path) as file:
             lines = iter(lambda: file.readline(2**14), b"")
-            sample = list(islice((line for line in lines if not line.isascii()), 500))
+            sample = dict(
+                islice((pair for pair in enumerate(lines, 1) if not pair[1].isascii()), 500)
+            )
         encoding = guess_code_page(sample)
         table, delimiter = _read(path, encoding, options.delimiter)
     except UnicodeError:
@@ -64,7 +67,7 @@ def _marked_encoding(start: bytes, given: str | None) -> str | None:
     for mark, encoding in _MARKS.items():
         if start.startswith(mark):
             return encoding
-    if given or b"\0" not in start.rstrip(b"\0"):
+    if given or start.rstrip(b"\0").count(0) <= len(start) / 100:
         return None
     even, odd = start[0::2].count(0), start[1::2].count(0)
     if max(even, odd) > len(start) / 8 and min(even, odd) < max(even, odd) / 8:

@@ -21,7 +21,7 @@ _MAX_MAGNITUDE = 1e55
 def encode_features(table: Table, encoding: Encoding) -> tuple[Design, list[str]]:
     """One design row for each row of the table, and notes on cells that the model never saw."""
     design = build_design(table, encoding, np.arange(table.height))
-    notes = []
+    notes = list(table.skipped)
     for number in encoding.numbers:
         column = table.column(number.name)
         values = numbers_of(table, column, None, boolean=number.boolean)

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Callable
 from pathlib import Path
 
 from tierfed import limits
@@ -13,26 +14,33 @@ _LOOSE_SUFFIXES = (".txt", ".data", ".dat")
 _LAYOUT = "a federation folder holds FOLDER/<edge>/<client>.csv; `tierfed split` makes one"
 
 
-def find_tables(folder: Path) -> dict[str, dict[str, Path]]:
-    """Each edge's clients and their files, sorted by name."""
+def find_tables(folder: Path, *, any_file: bool = False) -> dict[str, dict[str, Path]]:
+    """Each edge's clients and their files, sorted by name.
+
+    `any_file` is for models that read their own data: in a federation without a single table,
+    each file or folder in an edge's folder is a client.
+    """
     if not folder.is_dir():
         problem = "is a file" if folder.exists() else "does not exist"
         raise DataError(f"{folder} {problem}; {_LAYOUT}")
-    edges = {}
-    for path in _visible(folder):
-        if path.is_dir() and (clients := _clients(path)):
-            edges[_node_name(path.name, path)] = clients
+    edges = _edges(folder, _is_table) or (_edges(folder, _is_no_note) if any_file else {})
     if not edges:
         raise DataError(f"{folder} has no edge folder with a table in it; {_LAYOUT}")
+    return edges
+
+
+def _edges(folder: Path, is_data: Callable[[Path], bool]) -> dict[str, dict[str, Path]]:
+    edges = {}
+    for path in _visible(folder):
+        if path.is_dir() and (clients := _clients(path, is_data)):
+            edges[_node_name(path.name, path)] = clients
     return dict(sorted(edges.items()))
 
 
-def _clients(edge: Path) -> dict[str, Path]:
-    files = [path for path in _visible(edge) if not path.is_dir()]
-    tables = [path for path in files if _is_table(path)]
+def _clients(edge: Path, is_data: Callable[[Path], bool]) -> dict[str, Path]:
     clients: dict[str, Path] = {}
-    for path in tables:
-        name = _node_name(_uncompressed(path).stem, path)
+    for path in filter(is_data, _visible(edge)):
+        name = _node_name(path.name if path.is_dir() else _uncompressed(path).stem, path)
         if name in clients:
             raise DataError(
                 f"{edge} has two tables for client {name!r}: {clients[name].name} and "
@@ -43,9 +51,12 @@ def _clients(edge: Path) -> dict[str, Path]:
 
 
 def _is_table(path: Path) -> bool:
-    if _suffix(path) in _LOOSE_SUFFIXES:
-        return not re.match(r"read.?me|licen[cs]e|notes?\b|changelog", path.name, re.IGNORECASE)
-    return _suffix(path) in TABLE_SUFFIXES
+    loose = _suffix(path) in _LOOSE_SUFFIXES and _is_no_note(path)
+    return not path.is_dir() and (loose or _suffix(path) in TABLE_SUFFIXES)
+
+
+def _is_no_note(path: Path) -> bool:
+    return not re.match(r"read.?me|licen[cs]e|notes?\b|changelog", path.name, re.IGNORECASE)
 
 
 def _visible(folder: Path) -> list[Path]:

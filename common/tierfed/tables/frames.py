@@ -8,7 +8,9 @@ import numpy as np
 import polars as pl
 
 from tierfed.errors import DataError
-from tierfed.tables.grid import Line, named_columns, table_from_lines
+from tierfed.tables.grid import named_columns, table_from_lines
+from tierfed.tables.layout import Line
+from tierfed.tables.options import ReadOptions
 from tierfed.tables.spelling import PLAIN_NUMBER, name_key, spell_number, tidy
 from tierfed.tables.table import TEXT, Column, Table, compact, require_few_columns
 from tierfed.tasks import Array
@@ -39,20 +41,20 @@ def read_parquet(path: Path) -> Table:
     return table
 
 
-def read_workbook(path: Path, sheet: str | None) -> Table:
+def read_workbook(path: Path, options: ReadOptions) -> Table:
     import fastexcel
 
     try:
         # From bytes, the format is told by content rather than by the file's extension.
         book = fastexcel.read_excel(path.read_bytes())
-        name = _choose_sheet(book, sheet)
-        texts, numbers = (_load_sheet(book, name, dtype) for dtype in ("string", "float"))
+        name = _choose_sheet(book, options.sheet)
+        views = [_load_sheet(book, name, dtype) for dtype in ("string", "float", "boolean")]
     except (fastexcel.FastExcelError, pl.exceptions.PolarsError) as error:
         raise DataError(
             "the file is not a readable workbook; remove any password, or save it as CSV",
             local_detail=str(error),
         ) from None
-    table = table_from_lines(_sheet_lines(texts, numbers), "row")
+    table = table_from_lines(_sheet_lines(views, options.decimal or "."), "row")
     table.notes.insert(0, f"sheet {name!r} of a workbook")
     return table
 
@@ -85,16 +87,19 @@ def _choose_sheet(book: Any, wanted: str | None) -> str:
     return str(tables[0]) if tables else names[0]
 
 
-def _sheet_lines(texts: pl.DataFrame, numbers: pl.DataFrame) -> Iterator[Line]:
-    for row, cells in enumerate(zip(texts.iter_rows(), numbers.iter_rows(), strict=True), 1):
-        yield row, [_sheet_cell(text, number) for text, number in zip(*cells, strict=True)]
+def _sheet_lines(views: list[pl.DataFrame], decimal: str) -> Iterator[Line]:
+    for row, cells in enumerate(zip(*(view.iter_rows() for view in views), strict=True), 1):
+        yield row, [_sheet_cell(cell, decimal) for cell in zip(*cells, strict=True)]
 
 
-def _sheet_cell(text: str | None, number: float | None) -> str:
-    # The reader rounds a number when it turns it into text.
-    if text and number is not None and PLAIN_NUMBER.fullmatch(text) and float(text) != number:
-        return spell_number(number)
-    return text or ""
+def _sheet_cell(views: tuple[str | None, float | None, bool | None], decimal: str) -> str:
+    """As text a number is rounded, and as a float text is parsed; but text is never a boolean."""
+    text, number, truth = views
+    if not text or number is None or truth is None or not PLAIN_NUMBER.fullmatch(text):
+        return text or ""
+    text = spell_number(number)
+    # 1.2340 cannot be taken for a number with a thousands separator.
+    return (f"{text}0" if text[-4:-3] == "." and "e" not in text else text).replace(".", decimal)
 
 
 def _table(columns: Iterable[Column], width: int) -> Table:

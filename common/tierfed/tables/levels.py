@@ -54,7 +54,7 @@ def too_many_classes(label: str, numeric: bool) -> SpecError:
 
 
 def choose_classes(
-    spec: Spec, binary: bool, rows: Mapping[str, int], holders: Mapping[str, int]
+    spec: Spec, binary: bool, rows: Mapping[str, int], holders: Mapping[str, int], clients: int
 ) -> list[str]:
     """The label's classes. `holders` counts the clients that have each key.
 
@@ -65,23 +65,24 @@ def choose_classes(
     if len(classes) < 2:
         raise DataError(f"the label {spec.label!r} has one value only; there is nothing to learn")
     places = level_places(classes, class_key)
-    if binary and len(classes) > 2:
-        support = [[0, 0] for _ in classes]
-        for key, count in holders.items():
-            support[places[key]][0] += count
-        for spelling, count in rows.items():
-            support[places[class_key(spelling)]][1] += count
-        ranked = sorted(range(len(classes)), key=support.__getitem__, reverse=True)
-        if support[ranked[2]][0] == support[ranked[0]][0] > 1:
-            numeric = all(sort_order(class_key(name))[0] == 0 for name in classes)
-            raise too_many_classes(spec.label, numeric)
-        return [classes[place] for place in sorted(ranked[:2])]
-    if spec.positive is None or len(classes) > 2:
+    if not binary and len(classes) > 2:
         return classes
-    positive = places.get(class_key(spec.positive))
-    if positive is None:
+    positive = None if spec.positive is None else places.get(class_key(spec.positive))
+    support = [[place == positive, 0, 0] for place in range(len(classes))]
+    for key, count in holders.items():
+        support[places[key]][1] += count
+    for spelling, count in rows.items():
+        support[places[class_key(spelling)]][2] += count
+    if clients > 1 and sum(held >= clients for _, held, _ in support) > 2:
+        raise too_many_classes(spec.label, all(sort_order(key)[0] == 0 for key in holders))
+    first, second = sorted(sorted(range(len(classes)), key=support.__getitem__)[-2:])
+    if spec.positive is not None and positive is None:
         raise SpecError(
             f"positive: the label {spec.label!r} has no value {spec.positive!r}; "
-            f"choose {classes[0]!r} or {classes[1]!r}"
+            f"choose {classes[first]!r} or {classes[second]!r}"
         )
-    return [classes[1 - positive], classes[positive]]
+    return (
+        [classes[second], classes[first]]
+        if positive == first
+        else [classes[first], classes[second]]
+    )

@@ -164,6 +164,12 @@ class LocalTable:
         names = [name for name in table.columns if self._may_use(name) and not self._is_label(name)]
         if len(names) > limits.MAX_COLUMNS:
             raise DataError(f"the table has over {limits.MAX_COLUMNS:,} columns; list features")
+        if long := [name for name in names if len(name) > limits.MAX_NAME_LENGTH]:
+            raise DataError(
+                f"a column's name is longer than {limits.MAX_NAME_LENGTH} characters; shorten it, "
+                "or list features",
+                local_detail=f"it begins {long[0][:60]!r}",
+            )
         listed = [
             name_key(name) in self._forbidden or name in table
             for name in (*spec.exclude, *spec.categorical)

@@ -1,5 +1,6 @@
 """Numbers as people write them: 1,234.5 and 1.234,5 and 1 234,5, with a currency or per cent."""
 
+import contextlib
 import re
 from collections.abc import Iterable
 
@@ -22,15 +23,16 @@ _PATTERNS = {".": _pattern(r"\.", ","), ",": _pattern(",", r"\.")}
 _TO_PLAIN = {".": str.maketrans("", "", ", '"), ",": str.maketrans(",", ".", ". '")}
 _UNIT = re.compile(r" ?([$€£¥₹%]) ?")
 _DIGIT = re.compile(r"\d")
-_SAMPLE = 2_000
+_BEYOND_PLAIN = re.compile(r"[^0-9.eE+-]")
+_BLOCK = 2_000
 
 
 def parse_numbers(texts: Array, decimal: str) -> Array:
     """Each text's value, or NaN where it is not a finite number."""
     values = np.empty(len(texts))
-    for start in range(0, len(texts), _SAMPLE):
-        block = texts[start : start + _SAMPLE].tolist()
-        values[start : start + _SAMPLE] = [_parse(text, decimal) for text in block]
+    for start in range(0, len(texts), _BLOCK):
+        block = texts[start : start + _BLOCK].tolist()
+        values[start : start + _BLOCK] = _parse_block(block, decimal)
     values[np.isinf(values)] = np.nan
     return values
 
@@ -49,8 +51,20 @@ def decimal_marks(texts: Iterable[str]) -> tuple[set[str], set[str]]:
     return proven, unclear
 
 
-def unit_of(text: str) -> str:
-    return _bare(text)[1]
+def units_of(texts: Iterable[str]) -> set[str]:
+    """The currency and per cent signs on these numbers; beside a per cent, none counts too."""
+    units = {
+        "" if text.isascii() and "$" not in text and "%" not in text else _bare(text)[1]
+        for text in texts
+    }
+    return units if "%" in units else units - {""}
+
+
+def _parse_block(texts: list[str], decimal: str) -> list[float]:
+    if decimal == "." and not _BEYOND_PLAIN.search("".join(texts)):
+        with contextlib.suppress(ValueError):
+            return [float(text or "nan") for text in texts]
+    return [_parse(text, decimal) for text in texts]
 
 
 def _parse(text: str, decimal: str) -> float:
@@ -72,6 +86,8 @@ def _bare(text: str) -> tuple[str, str]:
         text = text[2:-1]
     if text.startswith("(") and text.endswith(")"):  # An accountant's minus.
         text = "-" + text[1:-1]
+    elif text.endswith("-"):  # SAP's minus.
+        text = "-" + text[:-1]
     unit = _UNIT.search(text)
     if unit and (unit.end() == len(text) or text[: unit.start()] in ("", "-", "+")):
         return text[: unit.start()] + text[unit.end() :], unit[1]

@@ -27,7 +27,7 @@ def read_table(path: Path, options: ReadOptions | None = None) -> Table:
         if start == b"PAR1" or start in _WORKBOOKS:
             from tierfed.tables.frames import read_parquet, read_workbook
 
-            table = read_parquet(path) if start == b"PAR1" else read_workbook(path, options.sheet)
+            table = read_parquet(path) if start == b"PAR1" else read_workbook(path, options)
         else:
             table, delimiter = read_delimited(path, options)
     except (OSError, EOFError, zlib.error) as error:
@@ -57,22 +57,28 @@ def _settle_decimal_marks(table: Table, given: str | None, delimiter: str | None
             column.decimal = given
         return
     evidence = {column: _evidence(column) for column in columns}
-    in_table = set().union(*(proven for proven, _ in evidence.values()))
+    # A column of codes such as 1,2 and 1,2,4 says nothing about the others.
+    in_table = {
+        mark
+        for column, (proven, _) in evidence.items()
+        for mark in proven
+        if _all_numbers(column, mark)
+    }
     for column, (proven, unclear) in evidence.items():
-        marks = proven or in_table
-        if len(marks) == 1:
-            (column.decimal,) = marks
-        elif proven:
-            column.decimal = _commoner_mark(column)
-        elif unclear and (delimiter == ";" or ("," in unclear and delimiter != ",")):
+        if proven:
+            column.decimal = min(proven) if len(proven) == 1 else _commoner_mark(column)
+        elif unclear and (mark := _likely_mark(unclear, in_table, delimiter)):
+            column.decimal = mark
+            if unclear != {mark}:
+                table.notes.append(f"column {column.name!r} is taken to have thousands separators")
+        elif unclear:
+            both_ways = [bool(numerals.decimal_marks([text])[1]) for text in column.texts()]
             column.problem = column.problem or DataError(
                 f"in column {column.name!r}, a mark before three digits may be a decimal mark or "
                 "a thousands separator; give the decimal mark, or save the numbers without "
                 "thousands separators and with commas between cells",
-                local_detail=table.locate(column, _unclear_values(column)),
+                local_detail=table.locate(column, np.array(both_ways)),
             )
-        elif "," in unclear:
-            table.notes.append(f"commas in column {column.name!r} are taken to separate thousands")
     if any(column.decimal == "," for column in columns):
         table.notes.append("numbers have decimal commas")
 
@@ -82,11 +88,23 @@ def _evidence(column: Column) -> tuple[set[str], set[str]]:
     return numerals.decimal_marks(column.texts(slice(None, None, step)))
 
 
+def _likely_mark(unclear: set[str], in_table: set[str], delimiter: str | None) -> str | None:
+    if len(unclear) > 1 and len(in_table) != 1:
+        return None
+    if in_table == {","}:
+        # Among commas or typed cells, 1.234 is too usual a number to overrule.
+        return None if "." in unclear and delimiter in (",", None) else ","
+    if in_table == {"."} or delimiter == "," or (unclear == {"."} and delimiter != ";"):
+        return "."
+    return None
+
+
+def _all_numbers(column: Column, mark: str) -> bool:
+    sample = Column(column.name, column.values[:_SAMPLE], column.codes[:0], mark)
+    return not sample.is_word.any()
+
+
 def _commoner_mark(column: Column) -> str:
     """Cells with the other mark then count as words, so a run stops and shows them."""
     sample = column.values[:_SAMPLE]
     return min(".,", key=lambda mark: int(np.isnan(numerals.parse_numbers(sample, mark)).sum()))
-
-
-def _unclear_values(column: Column) -> "np.ndarray":
-    return np.array([bool(numerals.decimal_marks([text])[1]) for text in column.texts()])

@@ -58,15 +58,7 @@ class Column:
 
     @cached_property
     def units(self) -> set[str]:
-        """The currency and per cent signs on its numbers; beside a per cent, none counts too."""
-        if not self.is_text:
-            return set()
-        written = self.texts(np.abs(self.numbers) > 0)
-        units = {
-            "" if text[0].isdigit() and text[-1].isdigit() else numerals.unit_of(text)
-            for text in written
-        }
-        return units if "%" in units else units - {""}
+        return numerals.units_of(self.texts(np.abs(self.numbers) > 0)) if self.is_text else set()
 
     @cached_property
     def spellings(self) -> list[str]:
@@ -82,9 +74,9 @@ class Column:
 
     def texts(self, which: Array | slice = slice(None)) -> Iterator[str]:
         """The chosen values as written, without holding them all as Python strings."""
-        chosen = self.values[which]
-        for start in range(0, len(chosen), _BLOCK):
-            yield from map(str, chosen[start : start + _BLOCK].tolist())
+        places = np.arange(len(self.values))[which]
+        for start in range(0, len(places), _BLOCK):
+            yield from map(str, self.values[places[start : start + _BLOCK]].tolist())
 
     def is_present(self, *, none_counts: bool) -> Array:
         """Which values are not missing."""
@@ -111,6 +103,8 @@ class Table:
     notes: list[str] = field(default_factory=list)
     line_word: str = "line"
     guessed_encoding: str | None = None
+    # Lines below the column names that are not rows, in words.
+    skipped: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         self._by_key: dict[str, Column] = {}
@@ -120,12 +114,6 @@ class Table:
                 first.problem = DataError(
                     f"two columns are named {first.name!r}, apart from letter case and spaces; "
                     "rename one, or exclude both"
-                )
-            elif len(column.name) > limits.MAX_NAME_LENGTH:
-                raise DataError(
-                    f"a column's name is longer than {limits.MAX_NAME_LENGTH} characters; "
-                    "shorten it",
-                    local_detail=f"it begins {column.name[:60]!r}",
                 )
 
     @property

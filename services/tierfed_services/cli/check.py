@@ -42,7 +42,10 @@ def check(
     options = ReadOptions(encoding=encoding, delimiter=delimiter, decimal=decimal, sheet=sheet)
     table = read_table(file, options)
     findings = inspect_table(table, label, exclude or [], categorical or [])
-    lines = [f"{table.height:,} rows, {len(findings):,} columns", *(f"  {n}" for n in table.notes)]
+    lines = [
+        f"{table.height:,} rows, {len(findings):,} columns",
+        *(f"  {n}" for n in (*table.notes, *table.skipped)),
+    ]
     lines += ["", *_columns(findings)]
     remarks = [f"warning: {finding.doubt}" for finding in findings if finding.doubt]
     remarks += [f"problem: {finding.problem}" for finding in findings if finding.problem]
