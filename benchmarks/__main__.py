@@ -29,6 +29,8 @@ def main() -> None:
     arguments = parse_arguments()
     # Before NumPy loads. Every process on either side inherits these.
     os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1", MKL_NUM_THREADS="1")
+    # An installed package has its bytecode; without it, every start would time the compiler.
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))
 
     from benchmarks.harness.bench import Bench, BenchmarkError

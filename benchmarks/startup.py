@@ -23,7 +23,8 @@ METHOD = """
 The `tierfed` command starts a cloud, 2 edges and 4 clients one after another, with credentials and
 TLS. The time runs from launching a process until /healthz answers; for Flower's start_server, until
 its port accepts a connection. Memory is the resident size in MiB, a second after the last start,
-and again after a run with default settings on all of Adult.
+and again after a run with default settings on all of Adult. A first pass, which fills the bytecode
+and file caches, is not counted.
 """
 _TOPOLOGY = {"north": ["a", "b"], "south": ["a", "b"]}
 _PATIENCE = 120
@@ -35,9 +36,11 @@ Figures = defaultdict[str, list[float]]
 def measure(bench: Bench) -> str:
     adult, repeats = Adult(bench.folder()), min(3, bench.repeats)
     seconds, idle, used = Figures(list), Figures(list), Figures(list)
-    for _ in range(repeats):
+    for repeat in range(-1, repeats):
+        bench.say("warming up" if repeat < 0 else f"start {repeat + 1}")
+        if repeat == 0:
+            seconds, idle, used = Figures(list), Figures(list), Figures(list)
         _tierfed(bench.folder(), adult, seconds, idle, used)
-    for _ in range(repeats):
         if bench.flower:
             job, began = fedavg_job(adult, FEDAVG, 1, None), time.perf_counter()
             with bench.flower.server(job, bench.folder()) as (server, _port):
@@ -61,7 +64,7 @@ def _tierfed(folder: Path, adult: Adult, seconds: Figures, idle: Figures, used: 
 
         def launch(role: str, node: str, *options: str) -> str:
             own = folder / node.replace("/", "-")
-            command = [str(Path(sys.executable).with_name("tierfed")), role, "--supervised"]
+            command = [str(Path(sys.executable).with_name("tierfed")), role]
             command += [f"--credentials={bundle_folder(credentials, node)}", f"--state={own}"]
             service = Service(node, [*command, *options], own.with_suffix(".log"), 0)
             stack.callback(service.stop)
@@ -78,9 +81,9 @@ def _tierfed(folder: Path, adult: Adult, seconds: Figures, idle: Figures, used: 
             pids.append((role, service.process.pid))
             return url
 
-        cloud_url, quarters = launch("cloud", "cloud"), adult.merged(folder, 4)
+        cloud_url, quarters = launch("cloud", "cloud", "--supervised"), adult.merged(folder, 4)
         for edge, clients in _TOPOLOGY.items():
-            edge_url = launch("edge", edge, f"--parent={cloud_url}")
+            edge_url = launch("edge", edge, f"--parent={cloud_url}", "--supervised")
             for name in clients:
                 data = f"--data={quarters.pop()}"
                 launch("client", f"{edge}/{name}", f"--parent={edge_url}", data)
