@@ -1,0 +1,132 @@
+"""Runs the audit, and scores each reconstruction against the true models."""
+
+import asyncio
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+import polars as pl
+from pydantic import BaseModel, computed_field
+
+from tierfed.audit import truth
+from tierfed.audit.reconstruction import reconstruct
+from tierfed.audit.recording import Recording, record_run
+from tierfed.errors import TierfedError
+from tierfed.models.base import Source
+from tierfed.nodes.client import Policy
+from tierfed.spec import Spec
+from tierfed.tasks import Array
+
+_ROUNDING_ERROR = 1e-12
+# Masks are random, so some correlation is luck. It passes this many standard errors with a
+# chance below one in a million (Hoeffding's bound for a self-normalised sum).
+_STANDARD_ERRORS = 5.5
+
+
+class Finding(BaseModel):
+    """One tier's parents reading their children's replies in one way. Errors are RMS."""
+
+    masked: bool
+    parent: Literal["cloud", "edges"]
+    reading: str
+    bytes_received: int
+    error: float
+    # Of taking every child's model to be the group's mean, which needs only the sum.
+    guess_error: float
+    # How far the sum itself is from the equations, to show that the run did train these models.
+    sum_error: float
+    # Between how a child seems to differ from its group and how it truly does, at any scale.
+    correlation: float
+    chance_correlation: float
+
+    @computed_field  # type: ignore[prop-decorator]
+    @property
+    def passed(self) -> bool:
+        if not self.sum_error <= _ROUNDING_ERROR:
+            return False
+        if not self.masked:
+            return self.error <= _ROUNDING_ERROR
+        return self.error >= self.guess_error and abs(self.correlation) <= self.chance_correlation
+
+
+class Audit(BaseModel):
+    format_version: Literal[1] = 1
+    findings: list[Finding]
+
+    @computed_field  # type: ignore[prop-decorator]
+    @property
+    def passed(self) -> bool:
+        return all(finding.passed for finding in self.findings)
+
+
+def run_audit() -> Audit:
+    return Audit(findings=[*audit_run(masked=False), *audit_run(masked=True)])
+
+
+def audit_run(*, masked: bool) -> list[Finding]:
+    tables = truth.make_tables()
+    recording, models = _record(tables, masked), truth.true_models(tables)
+    return [
+        *_score(recording, models, "edges", list(tables)),
+        *_score(recording, models, "cloud", ["cloud"]),
+    ]
+
+
+def _record(tables: truth.Tables, masked: bool) -> Recording:
+    names = [*(f"x{column:03}" for column in range(truth.COLUMNS)), "y"]
+    sources = {
+        edge: {
+            client: Source(f"{edge}/{client}", pl.DataFrame(np.column_stack(table), names))
+            for client, table in clients.items()
+        }
+        for edge, clients in tables.items()
+    }
+    spec, policy = Spec(**truth.SETTINGS, masking=masked), Policy(allow_unmasked=not masked)
+    with tempfile.TemporaryDirectory(prefix="tierfed-audit-") as folder:
+        recording = asyncio.run(record_run(sources, spec, policy, Path(folder)))
+    if recording.run.state != "completed":
+        raise TierfedError(f"the audit's run did not complete: {recording.run.error}")
+    return recording
+
+
+def _score(
+    recording: Recording,
+    models: dict[str, Array],
+    tier: Literal["cloud", "edges"],
+    parents: list[str],
+) -> Iterator[Finding]:
+    transcripts = [recording.transcripts[parent] for parent in parents]
+    estimates = [reconstruct(transcript) for transcript in transcripts]
+    true = np.concatenate([models[parent] for parent in parents])
+    guess = np.concatenate([each.from_sum for each in estimates])
+    for reading in estimates[0].by_reading:
+        found = np.concatenate([each.by_reading[reading] for each in estimates])
+        correlation, chance = _correlation(_from_mean(found), _from_mean(true))
+        yield Finding(
+            masked=recording.run.spec.masking,
+            parent=tier,
+            reading=reading,
+            bytes_received=sum(len(data) for each in transcripts for _, data in each.received),
+            error=_rms(found - true),
+            guess_error=_rms(guess - true),
+            sum_error=_rms(guess - true.mean(axis=1, keepdims=True)),
+            correlation=correlation,
+            chance_correlation=chance,
+        )
+
+
+def _correlation(found: Array, true: Array) -> tuple[float, float]:
+    """The correlation, and the most that luck gives. Only the coefficients count as independent."""
+    scale = float(np.linalg.norm(found) * np.linalg.norm(true)) or 1.0
+    parts = (found * true).sum(axis=(0, 1)) / scale
+    return float(parts.sum()), _STANDARD_ERRORS * float(np.linalg.norm(parts))
+
+
+def _from_mean(models: Array) -> Array:
+    return np.asarray(models - models.mean(axis=1, keepdims=True))
+
+
+def _rms(values: Array) -> float:
+    return float(np.sqrt(np.mean(values**2)))
