@@ -66,7 +66,7 @@ def _chart(gaps: list[tuple[int, float]]) -> Markup:
     powers = [math.log10(gap) for _, gap in gaps if gap] or [0.0]
     top = math.floor(max(powers)) + 1
     step = math.ceil((top - min(powers)) / 6)
-    decades = range(top, math.floor(min(powers)) - step, -step)
+    decades = range(top, math.floor(min(powers) - step / 2), -step)
     # Zero has no place on a log scale, so it gets a line of its own below the last decade.
     floor = decades[-1] - step
     first, last = gaps[0][0], gaps[-1][0]

@@ -21,7 +21,8 @@ def render_report(run: Run, document: ModelDocument | None) -> bytes:
     style = resources.files("tierfed.report").joinpath("report.css").read_text("utf-8")
     digest = base64.b64encode(hashlib.sha256(style.encode()).digest()).decode()
     policy = f"default-src 'none'; style-src 'sha256-{digest}'"
-    title = f"{run.spec.model} model for {run.spec.label}"
+    kind = "MLP" if run.spec.model == "mlp" else run.spec.model.capitalize()
+    title = f"{kind} model for {run.spec.label}"
     head = tag(
         "head",
         tag("meta", charset="utf-8"),

@@ -23,7 +23,10 @@ function render() {
   assignColours(drawnRuns());
   renderRuns();
   renderNodes();
-  if (!run) return;
+  if (!run) {
+    document.title = "tierfed";
+    return;
+  }
   renderRun(run);
   renderActions(run);
   renderConvergence(run);
@@ -32,11 +35,9 @@ function render() {
 
 function readAddress() {
   takeTokenFromAddress();
-  state.selectedId = new URLSearchParams(location.hash.slice(1)).get("run");
-  if (selectedRun()) {
-    followRounds();
-    changed();
-  }
+  state.chosenId = new URLSearchParams(location.hash.slice(1)).get("run");
+  followRounds();
+  changed();
   refresh();
 }
 

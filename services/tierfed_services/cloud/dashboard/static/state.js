@@ -7,7 +7,8 @@ export const state = {
   /** Newest first and without histories; null until the cloud has answered. */
   runs: null,
   edges: [],
-  selectedId: null,
+  /** The run that the address names, if any. */
+  chosenId: null,
   /** By run id: `{rounds, endedAt}`, the latter being the run's `finished` once all are here. */
   histories: new Map(),
   /** By run id: whether the user ticked it or unticked it. */
@@ -17,7 +18,13 @@ export const state = {
 export const isOver = (run) => run.state !== "pending" && run.state !== "running";
 export const roundsOf = (run) => state.histories.get(run.id)?.rounds ?? [];
 export const hasAllRounds = (run) => isOver(run) && state.histories.get(run.id)?.endedAt === run.finished;
-export const selectedRun = () => state.runs?.find((run) => run.id === state.selectedId);
+
+/** Until the user chooses a run, the page follows whichever is running, or else the latest. */
+export function selectedRun() {
+  const runs = state.runs ?? [];
+  const chosen = runs.find((run) => run.id === state.chosenId);
+  return chosen ?? runs.find((run) => run.state === "running") ?? runs[0];
+}
 
 let render = () => {};
 let scheduled = false;

@@ -2,7 +2,7 @@
 
 import { call, events } from "./api.js";
 import { runsOfInterest } from "./comparison.js";
-import { changed, hasAllRounds, isOver, roundsOf, state } from "./state.js";
+import { changed, hasAllRounds, isOver, roundsOf, selectedRun, state } from "./state.js";
 import { forgetToken, token } from "./token.js";
 
 // A browser opens six connections to a host, and polls and clicks need theirs.
@@ -46,16 +46,13 @@ export function signOut({ refused = false } = {}) {
 function forgetDeletedRuns() {
   const ids = new Set(state.runs.map((run) => run.id));
   for (const id of state.histories.keys()) if (!ids.has(id)) state.histories.delete(id);
-  if (!ids.has(state.selectedId)) {
-    state.selectedId = (state.runs.find((run) => run.state === "running") ?? state.runs[0])?.id;
-  }
 }
 
 /** Opens a stream for each run whose rounds are needed, and closes the others. */
 export function followRounds() {
   const awake = state.link === "live" && !document.hidden;
   const wanted = (awake ? runsOfInterest() : [])
-    .filter((run) => !hasAllRounds(run) && (run.state !== "pending" || run.id === state.selectedId))
+    .filter((run) => !hasAllRounds(run) && (run.state !== "pending" || run === selectedRun()))
     .slice(0, MOST_STREAMS);
   for (const [id, controller] of streams) {
     if (!wanted.some((run) => run.id === id)) controller.abort();

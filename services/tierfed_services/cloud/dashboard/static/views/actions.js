@@ -12,8 +12,8 @@ export function renderActions(run) {
   update(byId("actions"), [id, run.state, run.has_model], () => {
     byId("action-error").replaceChildren();
     return [
-      !isOver(run) && button("Cancel", () => change("POST", runPath(id, "/cancel"))),
-      stopped && button("Resume", () => change("POST", runPath(id, "/resume"))),
+      !isOver(run) && button("Cancel", () => change(id, "cancel")),
+      stopped && button("Resume", () => change(id, "resume")),
       run.has_model && button("Download model", () => downloadModel(id)),
       isOver(run) && button("Download report", () => download(runPath(id, "/report"), "report.html")),
       button("New like this", () => openForm(run.spec)),
@@ -39,13 +39,17 @@ function button(name, act, kind) {
   return h("button", { class: kind, "data-key": name, onclick }, name);
 }
 
-async function change(method, path) {
-  await call(path, { method });
+async function change(id, verb) {
+  // Chosen now, so that the page does not move on to the next run in the queue.
+  location.hash = `run=${id}`;
+  await call(runPath(id, `/${verb}`), { method: "POST" });
   await refresh();
 }
 
 async function remove(id) {
-  if (confirm(`Delete run ${id} and its model for good?`)) await change("DELETE", runPath(id));
+  if (!confirm(`Delete run ${id} and its model for good?`)) return;
+  await call(runPath(id), { method: "DELETE" });
+  await refresh();
 }
 
 async function downloadModel(id) {

@@ -6,7 +6,6 @@ import { figure, pValue, whole } from "../format.js";
 import { changed, isOver, state } from "../state.js";
 
 const PAGE = 15;
-const HALF_WIDTH = 80;
 const RETRY_MS = 3000;
 let current = { key: null };
 let page = 0;
@@ -95,13 +94,14 @@ function row(line) {
 }
 
 function picture({ estimate, lower, upper, spread }) {
-  const x = (value) => HALF_WIDTH * Math.max(-1, Math.min(1, (value * spread) / current.reach));
+  const x = (value) => `${50 + 50 * Math.max(-1, Math.min(1, (value * spread) / current.reach))}%`;
+  const [kind, from, to] = lower == null ? ["stem", 0, estimate] : ["interval", lower, upper];
   return svg(
     "svg",
-    { class: "effect", viewBox: `${-HALF_WIDTH} -9 ${2 * HALF_WIDTH} 18`, "aria-hidden": "true" },
-    svg("line", { y1: -9, y2: 9 }),
-    lower != null && svg("line", { class: "interval", x1: x(lower), x2: x(upper) }),
-    svg("circle", { cx: x(estimate), r: 3 }),
+    { class: "effect", "aria-hidden": "true" },
+    svg("line", { x1: "50%", x2: "50%", y2: 18 }),
+    svg("line", { class: kind, x1: x(from), x2: x(to), y1: 9, y2: 9 }),
+    svg("circle", { cx: x(estimate), cy: 9, r: 3 }),
   );
 }
 

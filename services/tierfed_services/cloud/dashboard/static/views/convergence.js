@@ -8,6 +8,9 @@ import { changed, hasAllRounds, isOver } from "../state.js";
 import { chartProblem, drawChart } from "./chart.js";
 
 const CLOSE = 1e-6;
+const TITLES = [
+  "Run", "Rounds", "Gap", "Within 1e-6 at", "Objective", "Time in rounds", "Cloud bytes",
+];
 const chosen = (axis) => byId("convergence").querySelector(`[name=${axis}]:checked`).value;
 
 export function renderConvergence(run) {
@@ -21,9 +24,8 @@ export function renderConvergence(run) {
   if (!message) drawChart(drawn, axes, run);
 
   const rows = drawn.map(figuresOf);
-  const titles = ["Run", "Rounds", "Objective", "Gap", "Within 1e-6 at", "Time", "Cloud bytes"];
   update(byId("legend"), [rows, drawn.map((curve) => [curve.run.id, colourOf(curve.run)])], () =>
-    table(titles, drawn.map((curve, index) => [nameOf(curve.run), ...rows[index]])),
+    table(TITLES, drawn.map((curve, index) => [nameOf(curve.run), ...rows[index]])),
   );
   setText(byId("caption"), drawn.length ? caption(drawn) : "");
 }
@@ -45,10 +47,10 @@ function figuresOf({ points, isOptimum, compared }) {
   const lowest = compared > 1 ? "best" : "–";
   return [
     whole(last.round),
-    last.objective.toPrecision(12),
     last.gap ? last.gap.toExponential(1) : lowest,
     // Coming close to a best that is not the optimum is no achievement.
     isOptimum ? reached : "–",
+    last.objective.toPrecision(12),
     duration(last.seconds),
     bytes(last.bytes),
   ];
@@ -83,7 +85,7 @@ function caption(drawn) {
     sentences.push("Rounds measured on other sites' rows than a run's latest are left out.");
   }
   if (drawn.some((curve) => curve.run.spec.algorithm === "newton-admm")) {
-    sentences.push("newton-admm is what auto chooses wherever a Hessian is affordable.");
+    sentences.push("Where a Hessian is affordable, auto runs as newton-admm.");
   }
   return sentences.join(" ");
 }

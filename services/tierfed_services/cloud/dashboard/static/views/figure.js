@@ -4,7 +4,7 @@ import { COLOURS, slotOf } from "../colours.js";
 import { shortId } from "../format.js";
 
 const ACROSS = {
-  round: { title: "Cloud round", hoverformat: ",d" },
+  round: { title: "Cloud round", unifiedhovertitle: { text: "Round %{x:,d}" } },
   seconds: { title: "Seconds spent in rounds", hoverformat: ",.2f" },
   bytes: { title: "Bytes between the cloud and the edges", hoverformat: ".3s", tickformat: "~s" },
 };
@@ -40,7 +40,7 @@ export function figureOf(curves, axes, selected, size) {
   const titled = (text) => ({ text, font: { size: isNarrow ? 11 : 12 }, standoff: 10 });
   const layout = {
     ...size,
-    margin: { t: 14, r: isNarrow ? 12 : 24, b: 40, l: 50 },
+    margin: { t: 20, r: isNarrow ? 12 : 24, b: 40, l: 50 },
     font: { family: style.fontFamily, size: 12, color: colour("muted") },
     paper_bgcolor: colour("card"),
     plot_bgcolor: colour("card"),
@@ -64,10 +64,11 @@ export function figureOf(curves, axes, selected, size) {
     yaxis: {
       ...axis,
       ...scale.axis,
+      ticklabelstandoff: 6,
       title: titled(axes.up === "gap" ? axes.gapTitle.join("<br>") : "Objective"),
     },
     shapes: scale.floor ? [floorLine(scale.floor, colour("muted"))] : [],
-    annotations: labels(data, end, scale.axis, size),
+    annotations: isNarrow ? [] : labels(data, end, scale.axis, size),
   };
   return { data, layout };
 }
@@ -86,7 +87,7 @@ function gapScale(curves) {
   const top = Math.min(308, Math.floor(high) + 1);
   const step = Math.ceil((top - low) / 7) || 1;
   const powers = [top];
-  while (powers.at(-1) > low) powers.push(powers.at(-1) - step);
+  while (powers.at(-1) > low + step / 2) powers.push(powers.at(-1) - step);
   const bottom = powers.at(-1) - step;
   const floor = 10 ** bottom;
   return {
@@ -97,7 +98,7 @@ function gapScale(curves) {
       type: "log",
       range: [bottom - step / 4, top],
       tickvals: [...powers.map((power) => 10 ** power), floor],
-      ticktext: [...powers.map((power) => `10<sup>${power}</sup>`.replace("-", "−")), "best"],
+      ticktext: [...powers.map((power) => `1e${power}`), "best"],
     },
   };
 }
@@ -110,7 +111,7 @@ function objectiveScale(curves) {
   return {
     place: (point) => point.objective,
     read: (point) => point.objective.toPrecision(12),
-    axis: { type: isLog ? "log" : "linear", range: [from - room, to + room], exponentformat: "power" },
+    axis: { type: isLog ? "log" : "linear", range: [from - room, to + room], exponentformat: "e" },
   };
 }
 
@@ -128,7 +129,7 @@ function labels(data, end, { type, range: [bottom, top] }, { width, height }) {
     const isLate = x > 0.6 * end;
     const middle = ((width - 110) * x) / end + (isLate ? -45 : 45);
     const level = (height * (y - bottom)) / (top - bottom);
-    if (placed.some(([a, b]) => Math.abs(a - middle) < 95 && Math.abs(b - level) < 18)) return [];
+    if (placed.some(([a, b]) => Math.abs(a - middle) < 115 && Math.abs(b - level) < 18)) return [];
     placed.push([middle, level]);
     const side = isLate ? { xanchor: "right" } : { xanchor: "left", xshift: 6 };
     const font = { color: trace.line.color, size: 13, weight: 600 };

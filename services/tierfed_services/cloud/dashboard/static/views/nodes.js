@@ -18,7 +18,7 @@ function statusOf(node) {
 const isConnected = (node) => node.connected;
 const isTroubled = (node) => node.waited_for || !node.connected;
 const share = (nodes, noun) =>
-  `${whole(nodes.filter(isConnected).length)} of ${counted(nodes.length, noun)}`;
+  `${whole(nodes.filter(isConnected).length)}/${counted(nodes.length, noun)}`;
 
 export function renderNodes() {
   const { edges } = state;

@@ -10,7 +10,8 @@ const MOST_WARNINGS_OPEN = 3;
 export function renderRun(run) {
   const { spec } = run;
   const [word, tone] = format.standing(run);
-  const title = `${spec.model} model for ${spec.label}`;
+  const kind = spec.model === "mlp" ? "MLP" : format.capitalised(spec.model);
+  const title = `${kind} model for ${spec.label}`;
   document.title = `${word} · ${title} · tierfed`;
   setText(byId("run-title"), title);
   update(byId("run-line"), [run.id, word, spec.algorithm], () => [

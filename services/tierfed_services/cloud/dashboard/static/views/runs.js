@@ -3,21 +3,21 @@
 import { colourOf } from "../colours.js";
 import { byId, h, update } from "../dom.js";
 import { shortId, standing } from "../format.js";
-import { changed, state } from "../state.js";
+import { changed, selectedRun, state } from "../state.js";
 import { followRounds } from "../sync.js";
 
 export function renderRuns() {
   const runs = state.runs ?? [];
   const inputs = runs.map((run) => [run.id, run.spec.algorithm, standing(run), colourOf(run)]);
   byId("runs-hint").hidden = runs.length < 2;
-  update(byId("runs"), [inputs, state.selectedId], () =>
+  update(byId("runs"), [inputs, selectedRun()?.id], () =>
     runs.length ? runs.map(item) : h("li", { class: "hint" }, "None yet."),
   );
 }
 
 function item(run) {
   const { algorithm, model, label, l2 } = run.spec;
-  const selected = run.id === state.selectedId;
+  const selected = run === selectedRun();
   const [word, tone] = standing(run);
   const tick = h("input", {
     type: "checkbox",
