@@ -109,6 +109,8 @@ def _tierfed(
         if not run.over:
             with suppress(TierfedError):  # It may have just ended by itself.
                 cloud.cancel(id)
+            # So that the next run is not charged for what is still under way.
+            time.sleep(1)
     if run.state == "failed" or arrival is None:
         raise BenchmarkError(f"{algorithm} failed: {run.error}")
     what = f"the objective that {algorithm} reported for round {arrival.rounds}"
