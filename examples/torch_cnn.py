@@ -41,22 +41,20 @@ def write_sites(folder):
 
     data = load_digits()
     pixels = (data.images[:, None] / 16).astype(np.float32)
-    sites = {}
     for edge in range(3):
+        (folder / f"edge-{edge}").mkdir(parents=True)
         for client in range(2):
             rows = np.flatnonzero(data.target % 3 == edge)[client::2]
-            path = folder / f"{edge}-{client}.npz"
+            path = folder / f"edge-{edge}" / f"client-{client}.npz"
             np.savez(path, images=pixels[rows], digits=data.target[rows])
-            sites.setdefault(f"edge-{edge}", {})[f"client-{client}"] = path
-    return sites
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
+    with tempfile.TemporaryDirectory() as scratch:
+        write_sites(sites := Path(scratch, "sites"))
         result = tierfed.fit(
-            write_sites(folder), label="digit", model="cnn", models={"cnn": cnn}, test_fraction=0.2
+            sites, label="digit", model="cnn", models={"cnn": cnn}, test_fraction=0.2
         )
-        result.model.save(folder)
-        network().load_state_dict(load_file(folder / "model.safetensors"))
+        result.model.save(scratch)
+        network().load_state_dict(load_file(Path(scratch, "model.safetensors")))
     print(f"Held-out accuracy: {result.run.metrics['accuracy']:.3f}")

@@ -7,6 +7,7 @@ from typing import Any
 
 from tierfed.credentials.identity import Identity
 from tierfed.errors import DataError
+from tierfed.models.installed import BUILT_IN
 from tierfed.result import Result, result_of
 from tierfed.runs import Run
 from tierfed.saved.export import export_model
@@ -39,7 +40,9 @@ def train_locally(
     options: ReadOptions,
     watch: Callable[[Run], None] = lambda _: None,
 ) -> Result:
-    tables = find_tables(Path(data)) if isinstance(data, str | os.PathLike) else _nested(data)
+    if isinstance(data, str | os.PathLike):
+        data = find_tables(Path(data), any_file=spec.model not in BUILT_IN)
+    tables = _nested(data)
     sources = sources_of(tables, models=dict(models), options=options)
     simulation = simulate(sources, spec, lambda so_far: watch(so_far.run))
     model = None

@@ -33,10 +33,12 @@ class Custom:
             summary = DataSummary(rows=int(counts["rows"]), test_rows=int(counts["test_rows"]))
             encoding, warnings = None, []
 
-        values = {"shape": list(shape_of(encoding)), "max_parameters": max_parameters}
+        values: dict[str, object] = {"shape": list(shape_of(encoding))}
         layout = await agree(edges, "model.layout", values, ParameterLayout)
         require_within(layout.size, max_parameters)
         plan = plan_for(with_defaults(spec, traits.settings), layout, summary, encoding)
+        # Edges and clients hold this against their own limits before anything large is sent.
+        values["parameters"] = layout.size
         sums = await edges.sum(Task("model.start", values, precision=plan.precision))
         start, equal = _common_start(layout, sums)
         return Preparation(plan, start, summary, warnings if equal else [*warnings, _UNEQUAL_START])

@@ -14,7 +14,7 @@ from tierfed.models.datasets import Subset, TableRows, read_dataset
 from tierfed.models.installed import install, users_code
 from tierfed.models.layout import Dtype, Outcome, ParameterLayout
 from tierfed.models.learner import TrainableLearner
-from tierfed.models.planning import layout_of, require_within, setup_for, shape_of
+from tierfed.models.planning import layout_of, setup_for, shape_of
 from tierfed.models.tabular import TabularLocal
 from tierfed.models.trainable import Setup, Trainable
 from tierfed.plan import Plan
@@ -95,7 +95,6 @@ class CustomLocal:
             return self._table.answer(task)
         self._built = self._built or self._build(*task.values["shape"])
         layout, arrays = self._built
-        require_within(layout.size, task.values["max_parameters"])
         if task.kind == "model.layout":
             return take_part(task, self._name, layout)
         return _start(layout, arrays)

@@ -16,7 +16,7 @@ from tierfed.tasks import Array
 if TYPE_CHECKING:
     from tierfed.tables.design import Design, Rows
 
-_PIECE_ROWS = 256
+PIECE_ROWS = 256
 
 
 def read_dataset(model: Trainable, data: object) -> Dataset:
@@ -34,10 +34,10 @@ def read_dataset(model: Trainable, data: object) -> Dataset:
     return dataset
 
 
-def pieces(rows: int, size: int = 0) -> Iterator[Array]:
+def pieces(rows: int, size: int = PIECE_ROWS) -> Iterator[Array]:
     """All row numbers, a bounded number at a time, in nearly equal parts."""
-    if rows:
-        yield from np.array_split(np.arange(rows), -(-rows // (size or _PIECE_ROWS)))
+    count = -(-rows // size)
+    return (np.arange(i * rows // count, (i + 1) * rows // count) for i in range(count))
 
 
 @dataclass(frozen=True)

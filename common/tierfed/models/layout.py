@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
+from functools import cached_property
 from typing import Annotated, Literal, TypeAlias
 
 import numpy as np
@@ -27,7 +28,7 @@ class Tensor(BaseModel):
     buffer: bool = Field(False, description="Averaged over the clients rather than trained.")
     aliases: tuple[str, ...] = Field((), description="Other names of the same, tied, array.")
 
-    @property
+    @cached_property
     def size(self) -> int:
         return math.prod(self.shape)
 
@@ -55,7 +56,7 @@ class ParameterLayout(BaseModel):
     outcome: Outcome = "classes"
     frozen_sha256: str | None = Field(None, description="Of the values that stay at the clients.")
 
-    @property
+    @cached_property
     def dtype(self) -> Literal["float32", "float64"]:
         """The type of the flat vectors."""
         double = any(tensor.dtype == "float64" for tensor in self.tensors)

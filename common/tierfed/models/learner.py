@@ -2,16 +2,21 @@
 
 import zlib
 from collections.abc import Iterator
+from functools import reduce
+from operator import iadd
 
 import numpy as np
 
 from tierfed.errors import SpecError
-from tierfed.models.datasets import pieces
+from tierfed.models.datasets import PIECE_ROWS, Subset, pieces
 from tierfed.models.installed import users_code
 from tierfed.models.planning import layout_of
 from tierfed.models.trainable import Batch, Dataset, Trainable
 from tierfed.plan import Plan
 from tierfed.tasks import Array, Arrays
+
+# A larger batch is added up from pieces, so that no spec can exhaust a client's memory.
+_LARGEST_PIECE = 4096
 
 
 class TrainableLearner:
@@ -25,7 +30,7 @@ class TrainableLearner:
         self._name = plan.spec.model
         self._layout = layout_of(plan)
         self._seed = [plan.spec.seed, zlib.crc32(node.encode())]
-        self._piece = max(256, plan.spec.batch_size or 0)
+        self._piece = min(max(PIECE_ROWS, plan.spec.batch_size or 0), _LARGEST_PIECE)
         self._train = train
         self._test = test
 
@@ -42,12 +47,12 @@ class TrainableLearner:
         random = self._random(zlib.crc32(np.ascontiguousarray(w if batch is None else batch).data))
         arrays = self._arrays(w)
         with users_code(self._name, "computing its gradient"):
-            if batch is not None:
-                total = self._gradient(arrays, Batch(*self._train.take(batch, random), random))
-            else:
-                total = np.zeros_like(w)
-                for rows, piece in self._batches(self._train, random):
-                    total += rows / self.rows * self._gradient(arrays, piece)
+            data = self._train if batch is None else Subset(self._train, batch)
+            parts = (
+                self._gradient(arrays, piece, share=rows / len(data))
+                for rows, piece in self._batches(data, random)
+            )
+            total: Array = reduce(iadd, parts)
             self.buffers = self._layout.pack(arrays, buffers=True)
         return total
 
@@ -71,7 +76,7 @@ class TrainableLearner:
             labels = labels.argmax(axis=1)
         return float(np.mean(outputs.argmax(axis=1).reshape(labels.shape) == labels))
 
-    def _gradient(self, arrays: Arrays, batch: Batch) -> Array:
+    def _gradient(self, arrays: Arrays, batch: Batch, share: float) -> Array:
         _, gradients = self._model.loss_and_gradient(arrays, batch)
         for tensor, _ in self._layout.places():
             # Broadcasting would let a wrong shape through in silence.
@@ -80,7 +85,10 @@ class TrainableLearner:
                     f"model {self._name!r}: loss_and_gradient must return a gradient of shape "
                     f"{tensor.shape} for {tensor.name!r}"
                 )
-        return self._layout.pack(gradients)
+        gradient = self._layout.pack(gradients)
+        if share != 1:
+            gradient *= share
+        return gradient
 
     def _batches(self, data: Dataset, random: np.random.Generator) -> Iterator[tuple[int, Batch]]:
         for rows in pieces(len(data), self._piece):

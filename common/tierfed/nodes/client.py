@@ -33,10 +33,12 @@ class Policy:
     max_parameters: int = limits.DEFAULT_MAX_PARAMETERS
 
 
-def check_size(brief: Brief, max_parameters: int) -> None:
-    if brief.plan and brief.plan.size > max_parameters:
+def check_size(brief: Brief, max_parameters: int, task: Task | None = None) -> None:
+    """Before there is a plan, a task that asks for a whole model states its size."""
+    size = brief.plan.size if brief.plan else task.values.get("parameters", 0) if task else 0
+    if size > max_parameters:
         raise PolicyError(
-            f"the model has {brief.plan.size:,} parameters and it takes {max_parameters:,}; "
+            f"the model has {size:,} parameters and it takes {max_parameters:,}; "
             "use a smaller model, or raise its --max-parameters"
         )
 
@@ -133,6 +135,7 @@ class ClientNode:
         check_size(brief, self.policy.max_parameters)
 
     async def answer(self, brief: Brief, task: Task) -> tuple[Arrays, Report | None]:
+        check_size(brief, self.policy.max_parameters, task)
         if self._run is None or self._run.id != brief.run:
             self.release()
             self._run = _Run(brief, task.round, self._source, self._store)

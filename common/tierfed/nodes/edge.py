@@ -43,6 +43,7 @@ class EdgeNode:
         check_size(brief, self._max_parameters)
 
     async def answer(self, brief: Brief, task: Task) -> tuple[Arrays, Report | None]:
+        check_size(brief, self._max_parameters, task)
         async with self._turn:
             if self._run is None or self._run[1].run != brief.run:
                 checkpoints = Checkpoints(self._store, brief, task.round)

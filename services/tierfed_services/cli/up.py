@@ -46,12 +46,15 @@ def up(
     sheet: SheetOption = None,
 ) -> None:
     """Run a federation folder as real services on loopback, until Ctrl-C."""
-    from tierfed.models.installed import parse_models
+    from importlib.metadata import entry_points
+
+    from tierfed.models.installed import ENTRY_POINT_GROUP, parse_models
     from tierfed.tables.folders import find_tables
     from tierfed.tables.options import ReadOptions
     from tierfed_services.local import LocalFederation
 
-    tables, given = find_tables(folder), os.environ.get("TIERFED_TOKEN", "").strip()
+    tables = find_tables(folder, any_file=bool(models or entry_points(group=ENTRY_POINT_GROUP)))
+    given = os.environ.get("TIERFED_TOKEN", "").strip()
     federation = LocalFederation(
         tables,
         state,
