@@ -45,6 +45,18 @@ def test_odd_cells_keep_their_rows_and_are_noted(rows, results, tmp_path):
     assert "'year': 1 missing" in notes and "'arm': 1 with a level not seen" in notes
 
 
+@pytest.mark.parametrize(
+    "text",
+    ["year,id\n1990,1\n,\n\n2010,3\n,\n", 'year\n1990\n""\n2010\n', "year\n1990\n\n2010\n\n"],
+)
+def test_an_empty_row_between_others_keeps_the_predictions_in_line(rows, text, tmp_path):
+    model = tierfed.fit(nested(rows), label="linear", model="linear", features=["year"]).model
+    lines, notes = run_predict(model, text, tmp_path)
+    expected = model.predict(pd.DataFrame({"year": [1990, rows.year.mean(), 2010]}))
+    assert [float(line["prediction"]) for line in lines] == pytest.approx(expected)
+    assert ("skipped line 6" in notes) == ("id" in text)
+
+
 def test_labels_stay_text_in_a_spreadsheet(tmp_path):
     kept = ["-1", "+", ">50K", 'a,"b"', "é;ü", "A-"]
     guarded = {"=1+1": "'=1+1", "@x": "'@x", "-2+3": "'-2+3", "+ve": "'+ve", "a;=1": "a;'=1"}

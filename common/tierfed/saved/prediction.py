@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -57,6 +58,7 @@ class Predictor:
         from tierfed.tables.encoder import encode_features
         from tierfed.tables.reading import read_table, table_from_frame
 
+        options = replace(options or ReadOptions(), keep_empty_rows=True)
         table = read_table(data, options) if isinstance(data, Path) else table_from_frame(data)
         design, notes = encode_features(table, encoding)
         with np.errstate(all="ignore"):

@@ -36,7 +36,7 @@ def read_delimited(path: Path, options: ReadOptions) -> tuple[Table, str]:
         encoding = _marked_encoding(file.read(4096), options.encoding) or options.encoding
     try:
         try:
-            return _read(path, encoding or "utf-8", options.delimiter)
+            return _read(path, encoding or "utf-8", options)
         except UnicodeError:
             if encoding:
                 raise
@@ -46,7 +46,7 @@ def read_delimited(path: Path, options: ReadOptions) -> tuple[Table, str]:
                 islice((pair for pair in enumerate(lines, 1) if not pair[1].isascii()), 500)
             )
         encoding = guess_code_page(sample)
-        table, delimiter = _read(path, encoding, options.delimiter)
+        table, delimiter = _read(path, encoding, options)
     except UnicodeError:
         raise DataError(
             "the file is not valid text in its encoding; save it as UTF-8, or give the encoding",
@@ -75,14 +75,15 @@ def _marked_encoding(start: bytes, given: str | None) -> str | None:
     raise DataError("the file is not a table; save it as CSV, TSV, Parquet or xlsx")
 
 
-def _read(path: Path, encoding: str, delimiter: str | None) -> tuple[Table, str]:
+def _read(path: Path, encoding: str, options: ReadOptions) -> tuple[Table, str]:
+    delimiter = options.delimiter
     with io.TextIOWrapper(_open(path), encoding, newline=None) as file:
         lines = _bounded_lines(file)
         head = list(islice(lines, HEAD_LINES))
         if head and (declared := re.fullmatch(r'"?sep=(.)"?\W*', head[0], re.IGNORECASE)):
             delimiter, head[0] = delimiter or declared[1], "\n"
         delimiter = delimiter or _detect_delimiter(head)
-        table = table_from_lines(_rows(chain(head, lines), delimiter))
+        table = table_from_lines(_rows(chain(head, lines), delimiter), "line", options)
     separated = _DELIMITERS.get(delimiter, repr(delimiter))
     table.notes.insert(0, f"{encoding.removesuffix('-sig')} text, separated by {separated}")
     return table, delimiter

@@ -54,7 +54,7 @@ def read_workbook(path: Path, options: ReadOptions) -> Table:
             "the file is not a readable workbook; remove any password, or save it as CSV",
             local_detail=str(error),
         ) from None
-    table = table_from_lines(_sheet_lines(views, options.decimal or "."), "row")
+    table = table_from_lines(_sheet_lines(views, options.decimal or "."), "row", options)
     table.notes.insert(0, f"sheet {name!r} of a workbook")
     return table
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from tierfed.errors import DataError
 from tierfed.tables.layout import Layout, Line
+from tierfed.tables.options import ReadOptions
 from tierfed.tables.spelling import tidy
 from tierfed.tables.table import TEXT, Column, Table, compact, require_few_columns
 from tierfed.tasks import Array
@@ -45,10 +46,11 @@ class _ColumnBuilder:
         self._known = {}
 
 
-def table_from_lines(lines: Iterable[Line], line_word: str = "line") -> Table:
+def table_from_lines(lines: Iterable[Line], line_word: str, options: ReadOptions) -> Table:
     """The table in these numbered rows of cells."""
     layout = Layout(lines, line_word)
-    header, rows = layout.header, layout.rows()
+    header = layout.header
+    rows = layout.rows_and_gaps() if options.keep_empty_rows else layout.rows()
     require_few_columns(len(header))
     builders = [_ColumnBuilder() for _ in header]
     numbers = []

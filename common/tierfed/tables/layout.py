@@ -1,6 +1,7 @@
 """Finds the table in rows of cells, past titles, blank rows, repeated headers and totals."""
 
 import re
+from bisect import bisect
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, islice
@@ -13,6 +14,7 @@ Line: TypeAlias = tuple[int, Sequence[str]]
 
 HEAD_LINES = 100
 _MAX_FOOTER_LINES = 10
+_EMPTY = "every cell is empty"
 _TOTAL = re.compile(r"((grand |sub)?totals?|sum|summe|gesamt|totale|totaal) ?:?")
 _RULE = re.compile(r"[-=_*+|: ]*(---|===|___|\*\*\*)[-=_*+|: ]*")
 
@@ -23,6 +25,7 @@ class Layout:
     def __init__(self, lines: Iterable[Line], line_word: str) -> None:
         self._word = line_word
         self._left_out: dict[str, list[int]] = {}
+        self._blank_lines: list[int] = []
         self._lines = self._filled(lines)
         head = list(islice(self._lines, HEAD_LINES))
         if not head:
@@ -74,12 +77,24 @@ class Layout:
         for number, _ in held:
             self._leave_out("a total or a remark below the table", number)
 
+    def rows_and_gaps(self) -> Iterator[Line]:
+        """The rows, and those between them that are empty; with one column, any blank line."""
+        width = len(self.header)
+        gaps = self._left_out.setdefault(_EMPTY, []) if width > 1 else self._blank_lines
+        for line in self.rows():
+            passed = bisect(gaps, line[0])
+            yield from ((n, [""] * width) for n in gaps[:passed] if n > self._header_line)
+            del gaps[:passed]
+            yield line
+
     def _filled(self, lines: Iterable[Line]) -> Iterator[Line]:
         for line in lines:
             number, cells = line
             if not any(map(str.strip, cells)):
                 if len(cells) > 1:
-                    self._leave_out("every cell is empty", number)
+                    self._leave_out(_EMPTY, number)
+                else:
+                    self._blank_lines.append(number)
             elif not (cells[0][:1] in "-=_*+|" and all(_RULE.fullmatch(c) for c in cells if c)):
                 yield line
 

@@ -14,6 +14,8 @@ class ReadOptions:
     delimiter: str | None = None
     decimal: str | None = None
     sheet: str | None = None
+    # For predictions, which must line up with the file's rows.
+    keep_empty_rows: bool = False
 
     def __post_init__(self) -> None:
         if self.delimiter in ("tab", r"\t"):
