@@ -28,23 +28,21 @@ class Design:
 
     def matvec(self, w: Array) -> Array:
         """X @ w, for a vector or a matrix."""
-        product: Array
         if (whole := self._whole) is not None:
             product = whole.dot(w)
         else:
             product = self._levels @ w
             product += self._dense.dot(w[: self.dense_width])
-        return product
+        return np.asarray(product)
 
     def rmatvec(self, r: Array) -> Array:
         """X.T @ r, for a vector or a matrix."""
-        product: Array
         if (whole := self._whole) is not None:
             product = whole.T.dot(r)
         else:
             product = self._levels_transposed @ r
             product[: self.dense_width] = self._dense.T.dot(r)
-        return product
+        return np.asarray(product)
 
     def gram(self, weights: Array | None = None) -> Array:
         """X.T @ diag(weights) @ X, a block of rows at a time."""
@@ -111,14 +109,13 @@ class Design:
 
 
 def _dense_gram(block: Array, weights: Array) -> Array:
-    product: Array
     if (weights >= 0).all():
         # BLAS does half the work for a matrix times its own transpose.
         scaled = block * np.sqrt(weights)[:, None]
         product = scaled.T @ scaled
     else:
         product = block.T @ (block * weights[:, None])
-    return product
+    return np.asarray(product)
 
 
 @dataclass(frozen=True)
