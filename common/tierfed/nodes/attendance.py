@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterable
 
 from tierfed.errors import AbsentError
 from tierfed.nodes import timing
-from tierfed.nodes.roster import Roster
+from tierfed.nodes.roster import Member, Roster
 from tierfed.spec import Spec
 
 
@@ -23,7 +23,8 @@ class Attendance:
         self.pinned = False
         self._roster = roster
         self._strikes: dict[str, int] = {}
-        self._benched_until: dict[str, float] = {}
+        # For each slow child, its session and when it may try again. A restart ends the wait.
+        self._benched: dict[str, tuple[Member | None, float]] = {}
 
     @property
     def absent(self) -> list[str]:
@@ -33,8 +34,7 @@ class Attendance:
         """Takes back those who have returned. Call it only where a round begins."""
         if self.pinned or len(self.present) == len(self.members):
             return
-        now = timing.now()
-        if back := [name for name in self._returned() if self._benched_until.get(name, 0) <= now]:
+        if back := [name for name in self._returned() if not self._is_benched(name)]:
             self.present = sorted(self.present + back)
             self._roster.log.info("taking back %s", self._titles(back))
 
@@ -48,14 +48,15 @@ class Attendance:
             if slow:
                 # Otherwise a child that is always too slow would cost every round a deadline.
                 strikes = self._strikes[name] = self._strikes.get(name, 0) + 1
-                self._benched_until[name] = timing.now() + self.patience * 2 ** min(strikes - 1, 6)
+                until = timing.now() + self.patience * 2 ** min(strikes - 1, 4)
+                self._benched[name] = self._roster.members.get(name), until
         self._roster.counts["dropouts"] += len(names)
         self._roster.log.warning("going on without %s", self._titles(names))
         return True
 
     def recall(self) -> bool:
         """Whether any who were left out could make up the quorum in a replay of the round."""
-        self._benched_until.clear()
+        self._benched.clear()
         return not self.pinned and bool(self._returned())
 
     def overdue(self, names: Iterable[str], since: float) -> list[str]:
@@ -81,6 +82,10 @@ class Attendance:
         )
         error.blamed = True
         return error
+
+    def _is_benched(self, name: str) -> bool:
+        session, until = self._benched.get(name, (None, 0))
+        return session is self._roster.members[name] and timing.now() < until
 
     def _returned(self) -> list[str]:
         return [name for name in self.absent if self._roster.is_connected(name)]

@@ -239,7 +239,7 @@ class Group:
 
     def _note_newcomers(self) -> None:
         roster = self._roster
-        for name in roster.members.keys() - set(self.attendance.members):
+        for name in sorted(set(roster.trust.children()) - set(self.attendance.members)):
             if roster.is_connected(name):
                 self.note(name, "joined in mid-run, and takes part from the next run")
         while roster.doubles:

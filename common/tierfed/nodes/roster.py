@@ -152,7 +152,8 @@ class Roster:
                 await waiter
             finally:
                 timer.cancel()
-            member.expected_until = loop.time()
+                if member.waiter is waiter:
+                    member.expected_until = loop.time()
         question = self._question
         if member.pending is None or question is None or turn.working == question.exchange:
             return Packet(Idle(run=self.run))

@@ -16,7 +16,7 @@ async def call(work: Callable[[], T], *, long: bool) -> T:
 
 
 async def write(work: Callable[[], None], *, long: bool) -> None:
-    """Like `call`, but a cancelled caller waits for it, so that it cannot overtake a later write."""
+    """Like `call`, but cancelling waits for it, so that it cannot land after a later write."""
     if not long:
         return work()
     running = asyncio.ensure_future(asyncio.to_thread(work))

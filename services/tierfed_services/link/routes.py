@@ -26,5 +26,5 @@ def path_for(packet: Packet, *, to_cloud: bool) -> str:
 def pieces(packet: Packet) -> list[bytes | memoryview]:
     if packet.size <= PIECE:
         return [bytes(packet)]
-    views = map(memoryview, packet.parts)
+    views = [memoryview(part) for part in packet.parts]
     return [view[start : start + PIECE] for view in views for start in range(0, len(view), PIECE)]

@@ -1,0 +1,206 @@
+"""The real nodes over in-memory links, on a clock that skips every wait."""
+
+import asyncio
+import random
+import selectors
+from contextlib import suppress
+from dataclasses import dataclass
+from unittest import mock
+
+from support.tables import PAPER, vector
+from tierfed.credentials.identity import Identity
+from tierfed.models.base import Source
+from tierfed.nodes.child import LinkError
+from tierfed.nodes.client import ClientNode, Policy
+from tierfed.nodes.cloud import CloudNode
+from tierfed.nodes.edge import EdgeNode
+from tierfed.nodes.store import Store
+from tierfed.nodes.trust import Uncertified
+from tierfed.spec import Spec
+
+
+class _SkippingSelector(selectors.SelectSelector):
+    now = 1.0
+
+    def select(self, timeout=None):
+        assert timeout is not None, "every task is waiting for another"
+        self.now += timeout
+        return []
+
+
+async def _without_thread(work, *arguments):
+    await asyncio.sleep(0)
+    return work(*arguments)
+
+
+def run_skipping_waits(coroutine):
+    selector = _SkippingSelector()
+    loop = asyncio.SelectorEventLoop(selector)
+    loop.time = lambda: selector.now
+    with (
+        mock.patch("asyncio.to_thread", _without_thread),
+        asyncio.Runner(loop_factory=lambda: loop) as runner,
+    ):
+        return runner.run(coroutine)
+
+
+@dataclass
+class Faults:
+    """The chance of each, for every request."""
+
+    cut: float = 0
+    delay: float = 0
+    duplicate: float = 0
+
+
+@dataclass
+class Process:
+    node: object
+    store: Store
+    task: asyncio.Task
+
+
+class Link:
+    def __init__(self, world, identity):
+        self.world = world
+        self.identity = identity
+
+    async def call(self, packet):
+        world, data = self.world, bytes(packet)
+        await world.before_sending(self.identity.id, packet.message)
+        if world.happens(world.faults.duplicate):
+            world.background(self._repeat(data))
+        await self._travel()
+        answer = await self.deliver(data)
+        await self._travel()
+        return answer
+
+    async def deliver(self, data):
+        parent = self.world.processes.get(self.identity.parent)
+        if parent is None:
+            raise LinkError("refused")
+        roster = parent.node.roster
+        packet = await roster.respond(roster.accept(self.identity.name, data))
+        if self.world.processes.get(self.identity.parent) is not parent:
+            raise LinkError("reset")
+        return bytes(packet)
+
+    async def _travel(self):
+        world = self.world
+        slow = world.happens(world.faults.delay)
+        await asyncio.sleep(world.random.uniform(0, 1.5 if slow else 0.002))
+        if world.happens(world.faults.cut):
+            raise LinkError("cut")
+
+    async def _repeat(self, data):
+        await asyncio.sleep(self.world.random.choice([0, 0.002, 0.02, 0.5, 5]))
+        try:
+            await self.deliver(data)
+        except LinkError:
+            return
+
+
+class World:
+    def __init__(self, tables, state, seed=0, faults=None):
+        self.tables = tables
+        self.state = state
+        self.faults = faults or Faults()
+        self.random = random.Random(seed)
+        self.processes = {}
+        self.heard = []
+        self.hooks = []
+        self._background = set()
+        self._sending = asyncio.Event()
+
+    @property
+    def ids(self):
+        clients = [f"{edge}/{client}" for edge in self.tables for client in self.tables[edge]]
+        return ["cloud", *self.tables, *clients]
+
+    @property
+    def cloud(self):
+        return self.processes["cloud"].node
+
+    async def __aenter__(self):
+        for node in self.random.sample(self.ids, len(self.ids)):
+            self.start(node)
+        return self
+
+    async def __aexit__(self, *_):
+        for task in self._background:
+            task.cancel()
+        for node in list(self.processes):
+            await self.kill(node)
+
+    def happens(self, chance):
+        return self.random.random() < chance
+
+    def background(self, coroutine):
+        task = asyncio.create_task(coroutine)
+        self._background.add(task)
+        return task
+
+    async def before_sending(self, node, message):
+        if message.type == "result" and "/" not in node:
+            self._sending.set()
+        for hook in list(self.hooks):
+            await hook(node, message)
+
+    def start(self, node, state=None, key=None):
+        identity = Identity.parse(node)
+        store = Store(state or self.state / node.replace("/", "."), node)
+        link = Link(self, identity)
+        if identity.role == "client":
+            source = Source(node, self.tables[identity.parent][identity.name])
+            made = ClientNode(
+                source, Policy(allow_unmasked=True), link, Uncertified(identity), store
+            )
+        else:
+            below = self.tables if identity.role == "cloud" else self.tables[node]
+            trust = Uncertified(identity)
+            trust.children = lambda: sorted(below)
+            made = CloudNode(trust, store) if node == "cloud" else EdgeNode(link, trust, store)
+            made.roster.tap = lambda child, data: self.heard.append((node, child, data))
+        self.processes[key or node] = Process(made, store, asyncio.create_task(made.serve()))
+        return self.processes[key or node]
+
+    async def kill(self, node):
+        """Like SIGKILL: nothing is written or sent after this instant."""
+        process = self.processes.pop(node)
+        process.store.close()
+        process.task.cancel()
+        await asyncio.wait([process.task])
+        if not process.task.cancelled():
+            process.task.result()
+
+    async def restart(self, node, after=0.0):
+        await self.kill(node)
+        await asyncio.sleep(after)
+        self.start(node)
+
+    def submit(self, **fields):
+        return self.cloud.submit(Spec(**PAPER | fields)).id
+
+    def run(self, id):
+        return self.cloud.view(self.cloud.runs[id])
+
+    async def until(self, condition, timeout=3000):
+        async with asyncio.timeout(timeout):
+            while not condition():
+                # Looks again as soon as a result is on its way, and seldom while none is.
+                self._sending.clear()
+                with suppress(TimeoutError):
+                    await asyncio.wait_for(self._sending.wait(), 1)
+
+    async def reaching(self, id, round):
+        await self.until(
+            lambda: self.cloud.ledger.history(id, round - 1) or self.cloud.runs[id].over
+        )
+        assert not self.run(id).over, self.run(id).error
+
+    async def outcome(self, id):
+        await self.until(lambda: "cloud" in self.processes and self.cloud.runs[id].over)
+        return self.run(id)
+
+    def model(self, id):
+        return vector(self.cloud.ledger.model(self.cloud.runs[id])[0])
