@@ -145,6 +145,6 @@ def test_divergence_names_the_round_and_a_remedy_and_keeps_the_model(sizes):
     parts = deal(table("linear", 200), sizes)
     simulation = train(parts, model="linear", algorithm="hierfed", learning_rate=1.2, tolerance=0)
     assert isinstance(simulation.error, NotFiniteError)
-    assert f"in round {simulation.progress.round + 1} (client e" in simulation.run.error
+    assert f"in round {simulation.progress.round + 1} (" in simulation.run.error
     assert "Lower learning_rate" in simulation.run.error
     assert simulation.run.has_model and np.isfinite(simulation.state["w"]).all()

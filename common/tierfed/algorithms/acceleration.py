@@ -88,7 +88,7 @@ def choose(
             full = np.block([[old, products[:-1, None]], [products]])
             if (best := _shortest(full)) is not None:
                 first = max(0, len(full) - (memory - 1))
-                weights, gram = best, full[first:, first:]
+                weights, gram = best, full[first:, first:].copy()
     move = metric.length(_mixed(state, Mixture(weights.tolist())) - state["start"])
     damping = radius / move if move > radius else 1.0
     state.update(weights=weights, damping=np.asarray(damping), gram=gram)
