@@ -30,7 +30,7 @@ def iterate(plan: Plan, task: Task, state: Arrays, learner: Learner, node: str) 
     The edge divides Σ"model" by Σ"weight".
     """
     given, w_c, rows = task.values, task.arrays["w_c"], learner.rows
-    adaptive, admm = "mixture" in given, "sigma_k" in given
+    scaled, admm = "mixture" in given, "sigma_k" in given
     if "buffers" in task.arrays:
         learner.buffers = task.arrays["buffers"]
     reply = {"rows": np.asarray(rows, float)}
@@ -48,22 +48,22 @@ def iterate(plan: Plan, task: Task, state: Arrays, learner: Learner, node: str) 
         anchor = w_c - state["multiplier"] if "multiplier" in state else w_c
         pulls.append((factor * given["sigma_k"], anchor))
     batches = _batches(plan, task, rows, node)
-    if adaptive:
-        v = _adaptive_steps(plan, learner, w_c, given["mu"], pulls, batches, state)
+    if scaled:
+        v = _scaled_steps(plan, learner, w_c, given["mu"], pulls, batches, state)
     else:
         v = _plain_steps(plan, learner, w_c, given["mu"], pulls, batches)
 
     if admm:
         v += raise_multiplier(state, v, w_c)
     alike = admm and not plan.spec.adaptive
-    weight = rows * float(state["bound"]) if adaptive else None if alike else rows
+    weight = rows * float(state["bound"]) if scaled else None if alike else rows
     reply |= weighted(v, weight)
     if "buffers" in task.arrays:
         reply["buffers"] = rows * learner.buffers
     if task.last:
         # It comes anew with each round, so it need not be saved.
         state.pop("anchor", None)
-        if adaptive and admm:
+        if scaled and admm:
             share, keep = float(reply["weight"]) / plan.rows, given["mixture"]["keep"]
             metric = Metric(state["centre"], state["spread"])
             reply |= acceleration.remember(state, "multiplier", metric, share, keep, task.round)
@@ -110,7 +110,7 @@ def _plain_steps(
     return v
 
 
-def _adaptive_steps(
+def _scaled_steps(
     plan: Plan,
     learner: Learner,
     v: Array,
