@@ -5,7 +5,8 @@ strings and their weights. The tables add up cell by cell, so they travel under 
 other reply. The parent recovers each string and its total weight, but not who holds it.
 
 A string is cut into fragments of one size. A fragment adds its weight, and its words times that
-weight modulo a prime, to four cells. Where it is alone in a cell, dividing gives it back.
+weight, to four cells. Where it is alone in a cell, dividing gives it back. There is no modulus:
+the number of times a sum had wrapped would tell how its weight is split among the children.
 """
 
 import hashlib
@@ -20,7 +21,6 @@ import numpy as np
 from tierfed.errors import ProtocolError
 from tierfed.tasks import Array, Arrays, Children, Task
 
-_PRIME = 2**32 + 15
 _MAX_WEIGHT = 2**31
 _PLACES = 4
 _TEXT_BYTES = 24
@@ -28,7 +28,7 @@ _MAX_TEXT_BYTES = 2**15
 # The string's digest, its length, this fragment's position in it, and the fragment's text.
 _FRAGMENT = struct.Struct(f"<8sHH{_TEXT_BYTES}s")
 _CHECK_BYTES = 4
-_WORDS = (_FRAGMENT.size + _CHECK_BYTES) // 4
+_WORDS = (_FRAGMENT.size + _CHECK_BYTES) // 2
 _MAX_CELLS = 2**18
 _KEY = "union"
 
@@ -48,13 +48,12 @@ def fill_union(task: Task, weights: Mapping[str, int]) -> Arrays:
         pieces = _cut(text, salt)
         fragments += pieces
         repeated += [weight] * len(pieces)
-    words = np.frombuffer(b"".join(fragments), "<u4").reshape(-1, _WORDS)
+    words = np.frombuffer(b"".join(fragments), "<u2").reshape(-1, _WORDS)
     factors = np.array(repeated, np.int64)[:, None]
-    entries = np.hstack([factors, words * factors % _PRIME])
+    entries = np.hstack([factors, words * factors])
     places = np.array([_places(fragment, cells) for fragment in fragments], np.intp)
     table = np.zeros((cells, 1 + _WORDS), np.int64)
     np.add.at(table, places.reshape(-1, _PLACES), entries[:, None, :])
-    table[:, 1:] %= _PRIME
     return {_KEY: table}
 
 
@@ -110,7 +109,6 @@ def _places(fragment: bytes, cells: int) -> tuple[int, ...]:
 def _decode(total: Array, salt: int) -> dict[str, int] | None:
     """None if the table was too small."""
     table = np.array(total, np.int64)
-    table[:, 1:] %= _PRIME
     found: dict[bytes, int] = {}
     pending = np.flatnonzero(table[:, 0]).tolist()
     while pending:
@@ -122,20 +120,15 @@ def _decode(total: Array, salt: int) -> dict[str, int] | None:
         if cell in places:
             found[fragment] = int(table[cell, 0])
             table[places] -= table[cell].copy()
-            table[places, 1:] %= _PRIME
             pending += places
     return None if table.any() else _join(found, salt)
 
 
 def _alone_in(cell: list[int]) -> bytes | None:
     weight, *sums = cell
-    if weight <= 0 or weight % _PRIME == 0:
+    if weight <= 0 or any(value % weight or not 0 <= value < weight << 16 for value in sums):
         return None
-    inverse = pow(weight, -1, _PRIME)
-    words = [value * inverse % _PRIME for value in sums]
-    if max(words) >= 2**32:
-        return None
-    fragment = struct.pack(f"<{_WORDS}I", *words)
+    fragment = struct.pack(f"<{_WORDS}H", *(value // weight for value in sums))
     return fragment if _check(fragment[:-_CHECK_BYTES]) == fragment[-_CHECK_BYTES:] else None
 
 
