@@ -1,5 +1,6 @@
 """The `tierfed` command."""
 
+import io
 import os
 import sys
 from importlib import import_module
@@ -67,6 +68,9 @@ def build_app(only: str | None = None) -> typer.Typer:
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # Users' names must not crash a terminal that cannot show them.
+        sys.stdout.reconfigure(errors="backslashreplace")
     words = spell_switches(sys.argv[1:])
     command = words[0] if words else None
     if command != "client":

@@ -1,7 +1,7 @@
 """`tierfed cloud`, `edge` and `client`: one service each."""
 
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 import typer
 
@@ -14,6 +14,10 @@ from tierfed_services.cli.table_options import (
     EncodingOption,
     SheetOption,
 )
+
+if TYPE_CHECKING:
+    from tierfed.nodes.trust import Trust
+    from tierfed_services.link.settings import Settings
 
 _TRIAL = "Without credentials, for a trial on one machine"
 _POLICY = "The owner's policy, which no run can override"
@@ -51,6 +55,16 @@ ParentCa = Annotated[
 Supervised = Annotated[bool, typer.Option("--supervised", hidden=True)]
 
 
+def _identify(settings: "Settings", log_format: str | None) -> "Trust":
+    from tierfed_services.link.observability import configure_logs
+
+    # Opening the credentials may already warn, before the node's id is known.
+    configure_logs(settings.role, log_format)
+    trust = settings.trust()
+    configure_logs(trust.identity.id, log_format)
+    return trust
+
+
 def cloud(
     state: State,
     credentials: Credentials = None,
@@ -64,12 +78,11 @@ def cloud(
 ) -> None:
     """Run the cloud. The operator's token is TIERFED_TOKEN, or else the one in its bundle."""
     from tierfed_services.cloud.app import serve
-    from tierfed_services.link.observability import configure_logs
     from tierfed_services.link.settings import Settings
 
-    configure_logs("cloud", log_format)
     exposure = credentials, tls, insecure
-    serve(Settings("cloud", state, listen, *exposure, max_parameters, None, child, supervised))
+    settings = Settings("cloud", state, listen, *exposure, max_parameters, None, child, supervised)
+    serve(settings, _identify(settings, log_format))
 
 
 def edge(
@@ -90,13 +103,11 @@ def edge(
     """Run an edge, which dials the cloud and adds up its clients."""
     from tierfed_services.edge.app import serve
     from tierfed_services.link.child import Parent
-    from tierfed_services.link.observability import configure_logs
     from tierfed_services.link.settings import Settings
 
-    configure_logs("edge", log_format)
     exposure = credentials, tls, insecure
     settings = Settings("edge", state, listen, *exposure, max_parameters, name, child, supervised)
-    serve(settings, Parent(parent, parent_ca, transport))
+    serve(settings, _identify(settings, log_format), Parent(parent, parent_ca, transport))
 
 
 def client(
@@ -150,15 +161,13 @@ def client(
     from tierfed.tables.options import ReadOptions
     from tierfed_services.client.app import serve
     from tierfed_services.link.child import Parent
-    from tierfed_services.link.observability import configure_logs
     from tierfed_services.link.settings import Settings
 
-    configure_logs("client", log_format)
     if not data.exists():
         raise DataError(f"--data: there is no {data}")
     exposure = credentials, tls, insecure
     settings = Settings("client", state, listen, *exposure, max_parameters, name)
-    trust = settings.trust()
+    trust = _identify(settings, log_format)
     # Read here, as Typer would split the variable at the spaces within a column's name. A name
     # with a comma is forbidden whole as well as in parts.
     listed = [*(never_use or []), os.environ.get("TIERFED_NEVER_USE", "")]

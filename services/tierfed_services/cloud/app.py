@@ -91,8 +91,7 @@ def _operator_token(settings: Settings, trust: Trust) -> str:
     return path.read_text().strip()
 
 
-def serve(settings: Settings) -> NoReturn:
-    trust = settings.trust()
+def serve(settings: Settings, trust: Trust) -> NoReturn:
     listener = settings.open_socket()
     node = CloudNode(trust, Store(settings.state, "cloud", durable=True), settings.max_parameters)
     token = _operator_token(settings, trust)

@@ -8,6 +8,7 @@ from fastapi import FastAPI
 
 from tierfed.nodes.edge import EdgeNode
 from tierfed.nodes.store import Store
+from tierfed.nodes.trust import Trust
 from tierfed_services.link.child import Parent, ParentLink
 from tierfed_services.link.observability import child_metrics, parent_metrics, probe_router
 from tierfed_services.link.parent import link_router
@@ -26,8 +27,7 @@ def create_app(node: EdgeNode, max_parameters: int) -> FastAPI:
     return app
 
 
-def serve(settings: Settings, parent: Parent) -> NoReturn:
-    trust = settings.trust()
+def serve(settings: Settings, trust: Trust, parent: Parent) -> NoReturn:
     link = ParentLink(parent, trust, insecure=settings.insecure)
     listener = settings.open_socket()
     node = EdgeNode(link, trust, Store(settings.state, trust.identity.id), settings.max_parameters)
