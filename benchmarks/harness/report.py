@@ -66,9 +66,13 @@ def describe_machine(flower_versions: str | None, quick: bool) -> str:
 def _cell(cell: Figure | str | None) -> str:
     if cell is None or isinstance(cell, str):
         return cell or ""
-    if isinstance(cell, Sequence) and len(cell) > 1:
-        return f"{_number(median(cell))} ({_number(min(cell))} to {_number(max(cell))})"
-    return _number(middle(cell))
+    return _figure(cell)
+
+
+def _figure(figure: Figure) -> str:
+    if isinstance(figure, Sequence) and len(figure) > 1:
+        return f"{_number(median(figure))} ({_number(min(figure))} to {_number(max(figure))})"
+    return _number(middle(figure))
 
 
 def _number(value: float) -> str:
