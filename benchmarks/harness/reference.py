@@ -20,7 +20,7 @@ class Rows:
         return len(self.y)
 
     def probabilities(self, w: Vector) -> Vector:
-        return np.asarray(1 + np.tanh(self.x @ w / 2)) / 2
+        return np.asarray((1 + np.tanh(self.x @ w / 2)) / 2)
 
     def objective(self, w: Vector) -> float:
         scores = self.x @ w
