@@ -19,7 +19,7 @@ stretches of one run, after two rounds of warm-up. CPU is in µs an update.
 """
 _HIERFED, _HIERF2ADMM = Settings("hierfed"), Settings("hierf2admm")
 # Each link's options, and its runs with the rounds in a stretch of a second or two.
-_LINKS = {
+_LINKS: dict[str, tuple[dict[str, object], dict[Settings, int]]] = {
     "WebSocket": ({"transport": "auto"}, {_HIERF2ADMM: 5, _HIERFED: 5, FEDAVG: 15}),
     "WebSocket, TLS": ({"transport": "auto", "tls": True}, {_HIERF2ADMM: 4, _HIERFED: 4}),
     "HTTP": ({"transport": "http"}, {_HIERF2ADMM: 1, _HIERFED: 1}),
