@@ -36,7 +36,13 @@ def coefficients(document: ModelDocument | None) -> Markup | None:
 
     ranked = sorted(lines, key=lambda line: -effect(line) if spread[line.name] else -math.inf)
     kept = {line.name for line in ranked[:_MOST_SHOWN]}
-    reach = 1.25 * max((effect(line) for line in lines if not line.note), default=0) or 1
+    ends = (
+        abs(end or 0) * spread[line.name]
+        for line in lines
+        if not line.note
+        for end in (line.lower, line.estimate, line.upper)
+    )
+    reach = 1.06 * max(ends, default=0) or 1
     inferred = document.standard_errors is not None
 
     def row(line: Coefficient) -> list[Content]:
@@ -71,7 +77,7 @@ def _effect(line: Coefficient, scale: float) -> Markup | None:
         return None
 
     def x(value: float) -> float:
-        return round(_HALF_WIDTH * max(-1, min(1, value * scale)), 1)
+        return round(_HALF_WIDTH * value * scale, 1)
 
     interval = None
     if line.lower is not None and line.upper is not None:

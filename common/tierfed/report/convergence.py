@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 
-from tierfed.report.markup import Markup, note, section, table, tag
+from tierfed.report.markup import Markup, note, scrolling, section, table, tag
 from tierfed.report.wording import duration
 from tierfed.runs import Round, Run
 
@@ -30,7 +30,7 @@ def convergence(run: Run) -> Markup | None:
         )
     if len(rounds) < len(run.history):
         caption += " Rounds that were measured on other sites' rows than the last are left out."
-    picture = tag("figure", _chart(gaps), tag("figcaption", caption))
+    picture = tag("figure", scrolling(_chart(gaps)), tag("figcaption", caption))
     stride = math.ceil(len(run.history) / _MOST_LISTED)
     listed = [*run.history[:-1:stride], run.history[-1]]
     return section(

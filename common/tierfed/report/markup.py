@@ -41,8 +41,12 @@ def table(titles: Sequence[str], rows: Iterable[Sequence[Content]]) -> Markup:
         tag("tr", tag("th", name, scope="row"), (tag("td", cell) for cell in cells))
         for name, *cells in rows
     )
+    return scrolling(tag("table", head, tag("tbody", body)))
+
+
+def scrolling(content: Markup) -> Markup:
     # Focusable, so that a keyboard can scroll it on a narrow screen.
-    return tag("div", tag("table", head, tag("tbody", body)), class_="wide", tabindex=0)
+    return tag("div", content, class_="wide", tabindex=0)
 
 
 def _joined(content: Content) -> str:

@@ -14,7 +14,8 @@ export function renderActions(run) {
     return [
       !isOver(run) && button("Cancel", () => change(id, "cancel")),
       stopped && button("Resume", () => change(id, "resume")),
-      run.has_model && button("Download model", () => downloadModel(id)),
+      // Not in mid-run, when model.json and its weights could come from different rounds.
+      isOver(run) && run.has_model && button("Download model", () => downloadModel(id)),
       isOver(run) && button("Download report", () => download(runPath(id, "/report"), "report.html")),
       button("New like this", () => openForm(run.spec)),
       isOver(run) && button("Delete", () => remove(id), "danger"),

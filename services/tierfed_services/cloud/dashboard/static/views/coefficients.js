@@ -43,6 +43,9 @@ async function load(run, key) {
   changed();
 }
 
+const farthest = ({ estimate, lower, upper, spread }) =>
+  spread * Math.max(Math.abs(lower ?? estimate ?? 0), Math.abs(upper ?? 0));
+
 function describe(lines, model, run) {
   const spreads = new Map(model.encoding.numbers.map((column) => [column.name, column.deviation]));
   spreads.set("(intercept)", 0);
@@ -64,7 +67,7 @@ function describe(lines, model, run) {
   ];
   return {
     strongest,
-    reach: 1.25 * strongest[0].effect || 1,
+    reach: 1.06 * lines.reduce((most, line) => Math.max(most, farthest(line)), 0) || 1,
     isInferred: Boolean(model.standard_errors),
     remark: remarks.filter(Boolean).join(" "),
   };
@@ -94,7 +97,7 @@ function row(line) {
 }
 
 function picture({ estimate, lower, upper, spread }) {
-  const x = (value) => `${50 + 50 * Math.max(-1, Math.min(1, (value * spread) / current.reach))}%`;
+  const x = (value) => `${50 + (50 * value * spread) / current.reach}%`;
   const [kind, from, to] = lower == null ? ["stem", 0, estimate] : ["interval", lower, upper];
   return svg(
     "svg",

@@ -11,6 +11,7 @@ const ACROSS = {
 const SYMBOLS = ["circle", "square", "diamond", "triangle-up", "x", "triangle-down"];
 const MOST_MARKERS = 60;
 const NARROW = 560;
+const LABEL_WIDTH = 116;
 
 export function figureOf(curves, axes, selected, size) {
   const style = getComputedStyle(document.body);
@@ -40,7 +41,7 @@ export function figureOf(curves, axes, selected, size) {
   const titled = (text) => ({ text, font: { size: isNarrow ? 11 : 12 }, standoff: 10 });
   const layout = {
     ...size,
-    margin: { t: 20, r: isNarrow ? 12 : 24, b: 40, l: 50 },
+    margin: { t: 20, r: isNarrow ? 12 : LABEL_WIDTH, b: 40, l: 50 },
     font: { family: style.fontFamily, size: 12, color: colour("muted") },
     paper_bgcolor: colour("card"),
     plot_bgcolor: colour("card"),
@@ -126,13 +127,14 @@ function labels(data, end, { type, range: [bottom, top] }, { width, height }) {
   return data.flatMap((trace) => {
     const x = trace.x.at(-1);
     const y = type === "log" ? Math.log10(trace.y.at(-1)) : trace.y.at(-1);
-    const isLate = x > 0.6 * end;
-    const middle = ((width - 110) * x) / end + (isLate ? -45 : 45);
+    const left = ((width - 2 * LABEL_WIDTH) * x) / end;
     const level = (height * (y - bottom)) / (top - bottom);
-    if (placed.some(([a, b]) => Math.abs(a - middle) < 115 && Math.abs(b - level) < 18)) return [];
-    placed.push([middle, level]);
-    const side = isLate ? { xanchor: "right" } : { xanchor: "left", xshift: 6 };
+    const collides = ([a, b]) => Math.abs(a - left) < LABEL_WIDTH && Math.abs(b - level) < 18;
+    if (placed.some(collides)) return [];
+    placed.push([left, level]);
+    // Short of the margin, a longer curve may run on at the same height.
+    const place = { xanchor: "left", xshift: 6, yanchor: x < end ? "bottom" : "middle" };
     const font = { color: trace.line.color, size: 13, weight: 600 };
-    return { x, y, text: trace.name, font, showarrow: false, yanchor: "bottom", yshift: 3, ...side };
+    return { x, y, text: trace.name, font, showarrow: false, ...place };
   });
 }

@@ -15,8 +15,9 @@ function statusOf(node) {
   return node.working ? ["working", "busy"] : ["connected", "good"];
 }
 
-const isConnected = (node) => node.connected;
-const isTroubled = (node) => node.waited_for || !node.connected;
+// A dead node is waited for some seconds before its parent counts it as gone.
+const isConnected = (node) => node.connected && !node.waited_for;
+const isTroubled = (node) => !isConnected(node);
 const share = (nodes, noun) =>
   `${whole(nodes.filter(isConnected).length)}/${counted(nodes.length, noun)}`;
 
@@ -40,7 +41,7 @@ function branch(edge, sought, isLarge) {
   if (!clients.length && !matches(edge.name)) return null;
   const isOpen = Boolean(sought) || (unfolded.get(edge.name) ?? !isLarge);
   const troubled = clients.filter(isTroubled);
-  const ordered = isLarge ? [...troubled, ...clients.filter((c) => !isTroubled(c))] : clients;
+  const ordered = isLarge ? [...troubled, ...clients.filter(isConnected)] : clients;
   // Folded, an edge still shows the clients that need attention, unless it is itself the cause.
   const listed = isOpen ? ordered : edge.connected ? troubled : [];
   const most = isOpen ? MOST_LISTED : 5;
