@@ -66,6 +66,7 @@ class ParentLink:
         self._socket: ClientConnection | None = None
         self._socket_answers = 0
         self._proof: str | None = None
+        self._parents_certificate: bytes | None = None
         self._next_upgrade = 0.0
         self._large = False
 
@@ -77,13 +78,14 @@ class ParentLink:
         try:
             if self._proof is None:
                 self._proof = await self._answer_challenge()
+            self._check_parent()
             if not self._large and packet.size <= routes.LARGEST_FRAME:
                 if self._socket is None and self._parent.transport == "auto":
                     await self._upgrade(self._proof)
                 if self._socket is not None and (answer := await self._send(self._socket, packet)):
                     return answer
             return await self._post(packet, self._proof)
-        except (httpx.HTTPError, OSError, LinkError) as error:
+        except (httpx.HTTPError, OSError, LinkError, CredentialsError) as error:
             # The parent may have restarted, with a new challenge.
             await self.close()
             reason = str(error) or type(error).__name__
@@ -118,16 +120,21 @@ class ParentLink:
     async def _answer_challenge(self) -> str:
         async with self._client().stream("GET", routes.LINK) as response:
             tls = response.extensions["network_stream"].get_extra_info("ssl_object")
-            certificate = tls.getpeercert(True) if tls else None
+            self._parents_certificate = tls.getpeercert(True) if tls else None
             await response.aread()
+        self._check_parent()
+        if proof := prove(self._trust, response.headers.get("www-authenticate", "")):
+            return proof
+        raise LinkError(f"no tierfed parent answers there (HTTP {response.status_code})")
+
+    def _check_parent(self) -> None:
+        """Cheap, so that a parent that is revoked while the link is open is left at once."""
+        certificate = self._parents_certificate
         if certificate and isinstance(self._trust, Certified) and not self._parent.authority:
             # A host name alone would also pass a revoked parent, or another member on that host.
             answering = self._trust.bundle.check(certificate).id
             if answering != self._trust.identity.parent:
                 raise LinkError(f"that is {answering}, not {self._trust.identity.parent}")
-        if proof := prove(self._trust, response.headers.get("www-authenticate", "")):
-            return proof
-        raise LinkError(f"no tierfed parent answers there (HTTP {response.status_code})")
 
     async def _upgrade(self, proof: str) -> None:
         if timing.now() < self._next_upgrade:
