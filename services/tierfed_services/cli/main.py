@@ -76,6 +76,8 @@ def main() -> None:
     if command != "client":
         # Small sums run slower on several threads. A client has its machine to itself.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # httpx loads its own command line if it can, and with it Rich and Pygments: slow and unused.
+    sys.modules.setdefault("httpx._main", None)  # type: ignore[arg-type]
     try:
         build_app(command)(words, prog_name="tierfed")
     except TierfedError as error:
