@@ -37,7 +37,7 @@ def draw(numbers: Numbers, path: Path) -> None:
         axes.set_title(_TITLES[name], loc="left", fontsize=11)
     for name in ("Figure 4", "Figure 5"):
         panels[name].sharey(panels["Figure 3"])
-    panels["Figure 3"].autoscale()
+    panels["Figure 3"].autoscale(axis="y")
     panels[BEST].set_ylim(bottom=FINEST_GAP)
     lines = [Line2D([], [], color=colour, label=name) for name, colour in _ALGORITHMS.values()]
     figure.legend(handles=lines, loc="outside upper center", ncols=len(lines), frameon=False)

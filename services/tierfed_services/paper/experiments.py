@@ -29,7 +29,10 @@ _CANDIDATES: dict[str, list[dict[str, float]]] = {
     "newton-admm": [{}],
 }
 # The candidates that won at seed 0, where self-tuning did not.
-_WINNERS: dict[tuple[str, str], dict[str, float]] = {}
+_WINNERS: dict[tuple[str, str], dict[str, float]] = {
+    ("hierfed", "mixed"): {"learning_rate": 1},
+    ("hierfadmm", "mixed"): {"learning_rate": 1, "sigma_edge": 0.003},
+}
 
 
 @dataclass(frozen=True)
