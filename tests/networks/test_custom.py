@@ -4,6 +4,7 @@ import runpy
 from dataclasses import replace
 
 import numpy as np
+import polars as pl
 import pytest
 from sklearn.linear_model import Ridge
 
@@ -91,6 +92,22 @@ def test_a_client_that_restarts_with_another_model_refuses():
     source = Source("e0/c0", sites()["e0"]["c0"], models={"mine": starting(weight=np.ones(4))})
     with pytest.raises(tierfed.TierfedError, match="the one that the run began with"):
         ClientTraining(plan.spec, source).answer(plan, Task("rows"), {})
+
+
+def test_a_client_rebuilds_its_model_when_the_agreement_starts_over():
+    model = variant(initial_parameters=lambda self, setup: {"weight": np.ones(setup.features)})
+    client = ClientTraining(tierfed.Spec(**QUICK), Source("e/c", None, models={"mine": model}))
+    for features in (5, 4):
+        reply = client.answer(None, Task("model.start", {"shape": [features, 2]}), {})
+        assert reply["w"].shape == (features,)
+
+
+def test_a_classifier_that_gives_no_probabilities_is_told_so():
+    frame = pl.DataFrame({"a": [0, 1, 2], "b": [1, 0, 4], "c": [2, 2, 0], "y": [0, 1, 1]})
+    model = variant(read=tierfed.Trainable.read, outcome="classes")
+    result = fit(model, {edge: {"a": frame, "b": frame} for edge in ("e0", "e1")})
+    with pytest.raises(tierfed.TierfedError, match="a probability for each class"):
+        result.model.predict(frame)
 
 
 def test_too_large_a_model_is_refused_before_it_is_sent(monkeypatch):

@@ -72,7 +72,7 @@ class CustomLocal:
         self._source = source
         self._name = spec.model
         self._model = install(spec.model, source.models)
-        self._built: tuple[ParameterLayout, Arrays] | None = None
+        self._built: dict[tuple[int, int], tuple[ParameterLayout, Arrays]] = {}
         if self._model.outcome not in get_args(Outcome):
             raise SpecError(f"model {self._name!r}: outcome must be one of {get_args(Outcome)}")
         if source.forbidden and not self._model._reads_tables():
@@ -93,23 +93,26 @@ class CustomLocal:
             return {"rows": np.asarray(len(train)), "test_rows": np.asarray(len(test))}
         if task.kind not in ("model.layout", "model.start"):
             return self._table.answer(task)
-        self._built = self._built or self._build(*task.values["shape"])
-        layout, arrays = self._built
+        layout, arrays = self._build(*task.values["shape"])
         if task.kind == "model.layout":
             return take_part(task, self._name, layout)
         return _start(layout, arrays)
 
     def learner(self, plan: Plan) -> Learner:
         # A client that restarts, or joins late, has had no part in the agreement.
-        layout, _ = self._built or self._build(*shape_of(plan.encoding))
-        self._built = None
+        layout, _ = self._build(*shape_of(plan.encoding))
+        self._built = {}
         require_same(self._name, layout, layout_of(plan), "the one that the run began with")
         if plan.encoding is not None:
             return self._table.learner(plan)
         return TrainableLearner(self._model, plan, self._source.node, *self._own_data)
 
     def _build(self, features: int, classes: int) -> tuple[ParameterLayout, Arrays]:
-        return build(self._name, self._model, setup_for(self._spec.seed, features, classes))
+        # The shape changes if the agreement starts over without a client that had its own levels.
+        if (features, classes) not in self._built:
+            setup = setup_for(self._spec.seed, features, classes)
+            self._built = {(features, classes): build(self._name, self._model, setup)}
+        return self._built[features, classes]
 
     @cached_property
     def _table(self) -> TabularLocal:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from tierfed.errors import DataError
+from tierfed.errors import DataError, SpecError
 from tierfed.models.consensus import require_same
 from tierfed.models.custom_local import build
 from tierfed.models.datasets import inputs_of, pieces, read_dataset
@@ -87,6 +87,11 @@ class Predictor:
                 for rows in pieces(design.rows)
             ]
         )
+        if self.classifies and outputs.shape != (design.rows, len(encoding.classes)):
+            raise SpecError(
+                f"model {document.model!r}: predict must give a probability for each class, "
+                'unless its outcome is "number" or "other"'
+            )
         return outputs[:, 0] if outputs.shape[1:] == (1,) else outputs
 
     def _of_own_data(self, data: object) -> Array:
