@@ -7,6 +7,7 @@ import pytest
 from security.canaries import SECRET
 from tierfed.credentials.authority import bundle_folder, ensure_federation
 from tierfed.credentials.bundle import Bundle
+from tierfed.errors import TierfedError
 from tierfed.masking.masks import Masker
 from tierfed.nodes.client import Policy
 from tierfed.nodes.group import Group
@@ -130,3 +131,21 @@ def mislead_north_a(monkeypatch, neighbours_for):
         return grouping
 
     monkeypatch.setattr(Group, "_grouping_for", grouping_for)
+
+
+def test_a_sum_made_under_masks_is_not_sent_again_without_them(record, canary_tables, monkeypatch):
+    honest = Group.sum
+
+    async def sum_twice(self, task):
+        total = await honest(self, task)
+        if self._at_cloud:
+            spec = self.brief.spec.model_copy(update={"masking": False})
+            self.brief = self.brief.model_copy(update={"spec": spec})
+            # The same work again, as after a dropout, so an edge has its answer at hand.
+            question, _ = self._assign(task, work=1)
+            await self._await_replies(question)
+            raise TierfedError("the edges answered without masks")
+        return total
+
+    monkeypatch.setattr(Group, "sum", sum_twice)
+    assert "does not allow unmasked runs" in record(canary_tables, **RUN).run.error

@@ -75,6 +75,11 @@ class Session:
         return self._asked.exchange if self._job and self._asked else None
 
     def take(self, assignment: Assignment, arrays: Arrays) -> None:
+        old, new = self._brief, assignment.brief
+        if old and new and old.spec.masking and not new.spec.masking:
+            # An edge must not send bare a sum that its clients gave on the promise of masks.
+            self._cancel()
+            self._answer = None
         self._brief = assignment.brief or self._brief
         self._grouping = assignment.grouping or self._grouping
         same_work = self._asked is not None and self._asked.work == assignment.work
