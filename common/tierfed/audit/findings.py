@@ -20,9 +20,8 @@ from tierfed.spec import Spec
 from tierfed.tasks import Array
 
 _ROUNDING_ERROR = 1e-12
-# Masks are random, so some correlation is luck. It passes this many standard errors with a
-# chance below one in a million (Hoeffding's bound for a self-normalised sum).
-_STANDARD_ERRORS = 5.5
+# Masks are random, so some correlation is luck; it all but never reaches this.
+_STANDARD_ERRORS = 6
 
 
 class Finding(BaseModel):
@@ -99,11 +98,13 @@ def _score(
 ) -> Iterator[Finding]:
     transcripts = [recording.transcripts[parent] for parent in parents]
     estimates = [reconstruct(transcript) for transcript in transcripts]
-    true = np.concatenate([models[parent] for parent in parents])
-    guess = np.concatenate([each.from_sum for each in estimates])
+    true = np.stack([models[parent] for parent in parents], axis=1)
+    guess = np.stack([each.from_sum for each in estimates], axis=1)
     for reading in estimates[0].by_reading:
-        found = np.concatenate([each.by_reading[reading] for each in estimates])
-        correlation, chance = _correlation(_from_mean(found), _from_mean(true))
+        found = np.stack([each.by_reading[reading] for each in estimates], axis=1)
+        # A reconstruction that starts wrong may close in later, so each half is judged alone.
+        halves = (np.array_split(_from_mean(each), 2) for each in (found, true))
+        correlation, chance = max(map(_correlation, *halves), key=lambda c: abs(c[0]) - c[1])
         yield Finding(
             masked=recording.run.spec.masking,
             parent=tier,
@@ -111,21 +112,22 @@ def _score(
             bytes_received=sum(len(data) for each in transcripts for _, data in each.received),
             error=_rms(found - true),
             guess_error=_rms(guess - true),
-            sum_error=_rms(guess - true.mean(axis=1, keepdims=True)),
+            sum_error=_rms(guess - true.mean(axis=-2, keepdims=True)),
             correlation=correlation,
             chance_correlation=chance,
         )
 
 
 def _correlation(found: Array, true: Array) -> tuple[float, float]:
-    """The correlation, and the most that luck gives. Only the coefficients count as independent."""
+    """The correlation, and the most that luck gives, judged by pairing the wrong coefficients."""
     scale = float(np.linalg.norm(found) * np.linalg.norm(true)) or 1.0
-    parts = (found * true).sum(axis=(0, 1)) / scale
-    return float(parts.sum()), _STANDARD_ERRORS * float(np.linalg.norm(parts))
+    pairings = np.einsum("epci,epcj->ij", found, true) / scale
+    wrong = pairings[~np.eye(len(pairings), dtype=bool)]
+    return float(pairings.trace()), _STANDARD_ERRORS * _rms(wrong) * len(pairings) ** 0.5
 
 
 def _from_mean(models: Array) -> Array:
-    return np.asarray(models - models.mean(axis=1, keepdims=True))
+    return np.asarray(models - models.mean(axis=-2, keepdims=True))
 
 
 def _rms(values: Array) -> float:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tierfed.audit.recording import Transcript
-from tierfed.masking.rings import RINGS, Ring, length_of, unflatten
+from tierfed.masking.rings import RINGS, Layout, Ring, length_of, unflatten
 from tierfed.messages import Assignment, Result
 from tierfed.tasks import Array
 from tierfed.wire import decode
@@ -28,7 +28,7 @@ class Estimates(NamedTuple):
 
 
 def reconstruct(transcript: Transcript) -> Estimates:
-    own, replies = _exchanges(transcript)
+    own, replies, first_alike = _exchanges(transcript)
     if replies.dtype.kind == "f":
         mean = replies.mean(axis=1, keepdims=True)
         readings = {"as sent": replies}
@@ -39,7 +39,7 @@ def reconstruct(transcript: Transcript) -> Estimates:
             "as sent": _numbers(_RING, words),
             # These two see through masks that leave the low bits bare, or that are used again.
             "low bits": _numbers(_WITHOUT_TOP_WORD, words[:-1]),
-            "changes": mean[:1] + _numbers(_RING, words - words[:, :1]),
+            "changes": mean[first_alike] + _numbers(_RING, words - words[:, first_alike]),
         }
     return Estimates(
         _undo_multipliers(mean, own),
@@ -62,19 +62,26 @@ def _numbers(ring: Ring, words: Array) -> Array:
     return ring.decode(words.reshape(ring.limbs, -1)).reshape(words.shape[1:])
 
 
-def _exchanges(transcript: Transcript) -> tuple[Array, Array]:
-    """The parent's model in each exchange, and the replies. Masked ones lead with a limb axis."""
+def _exchanges(transcript: Transcript) -> tuple[Array, Array, list[int]]:
+    """For each exchange: the parent's model, the replies, and the first exchange of that layout.
+
+    Masked replies have a leading axis of limbs.
+    """
     own: dict[int, Array] = {}
     for _, data in transcript.sent:
         task, arrays = decode(data)
         if isinstance(task, Assignment) and task.kind in _OWN_MODEL:
             own[task.exchange] = arrays[_OWN_MODEL[task.kind]]
     replies: defaultdict[int, dict[str, Array]] = defaultdict(dict)
+    layouts: dict[int, Layout] = {}
     for child, data in transcript.received:
         reply, arrays = decode(data)
         if isinstance(reply, Result) and reply.exchange in own:
+            layouts[reply.exchange] = reply.layout
             places = unflatten(reply.layout, np.arange(length_of(reply.layout)))["model"]
             replies[reply.exchange][child] = arrays["values"][..., places]
     order = sorted(own)
     stacked = [np.stack([part for _, part in sorted(replies[e].items())], axis=-2) for e in order]
-    return np.array([own[exchange] for exchange in order]), np.stack(stacked, axis=-3)
+    in_order = [layouts[exchange] for exchange in order]
+    first_alike = [in_order.index(layout) for layout in in_order]
+    return np.array([own[exchange] for exchange in order]), np.stack(stacked, axis=-3), first_alike
