@@ -9,7 +9,9 @@ from sklearn.linear_model import LogisticRegression
 
 from security.canaries import CELL, LEVEL, SECRET, SIZES, as_bytes, spoil
 from tierfed import RunFailed, fit
+from tierfed.masking.union import fill_union
 from tierfed.nodes.client import Policy
+from tierfed.tasks import Task
 from tierfed.wire import decode
 
 ALGORITHMS = ["hierfed", "hierfadmm", "hierf2admm", "newton-admm"]
@@ -64,6 +66,15 @@ def test_a_reply_too_large_for_its_ring_fails_the_run_masked_or_not(record, fram
     assert run.state == "failed" and "too large to be summed exactly" in run.error
     with pytest.raises(RunFailed, match="too large to be summed exactly"):
         fit(frames, masking=False, **spec)
+
+
+def test_a_summed_union_does_not_tell_how_its_counts_are_split():
+    task = Task("table.columns", {"union": {"cells": 80, "salt": 0}})
+
+    def summed(*rows):
+        return sum(fill_union(task, dict.fromkeys(NAMES, count))["union"] for count in rows)
+
+    assert np.array_equal(summed(57, 131, 212), summed(400))
 
 
 def canaries_received(recording, tables):
