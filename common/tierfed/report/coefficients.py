@@ -26,16 +26,22 @@ def spreads(document: ModelDocument) -> dict[str, float]:
     }
 
 
+def strongest(lines: list[Coefficient], document: ModelDocument, most: int) -> list[Coefficient]:
+    """The intercept and the largest effects, in the table's order."""
+    spread = spreads(document)
+
+    def effect(line: Coefficient) -> float:
+        return abs(line.estimate or 0) * spread[line.name] if spread[line.name] else math.inf
+
+    kept = {line.name for line in sorted(lines, key=effect)[-most:]}
+    return [line for line in lines if line.name in kept]
+
+
 def coefficients(document: ModelDocument | None) -> Markup | None:
     if document is None or not document.coefficients:
         return None
     lines, spread = coefficient_table(document), spreads(document)
-
-    def effect(line: Coefficient) -> float:
-        return abs(line.estimate or 0) * spread[line.name]
-
-    ranked = sorted(lines, key=lambda line: -effect(line) if spread[line.name] else -math.inf)
-    kept = {line.name for line in ranked[:_MOST_SHOWN]}
+    kept = strongest(lines, document, _MOST_SHOWN)
     ends = (
         abs(end or 0) * spread[line.name]
         for line in lines
@@ -67,7 +73,7 @@ def coefficients(document: ModelDocument | None) -> Markup | None:
         note(" ".join(remarks)),
         table(
             ["Name", "Effect", "Estimate"] + inferred * ["Std. error", "95% from", "to", "p-value"],
-            (row(line) for line in lines if line.name in kept),
+            map(row, kept),
         ),
     )
 

@@ -3,17 +3,17 @@
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
+from tierfed.report.wording import counted, figure, metric_name, p_value
+
 if TYPE_CHECKING:
     from rich.table import Table
 
     from tierfed.runs import Run
-    from tierfed.saved.coefficients import Coefficient
     from tierfed.saved.document import ModelDocument
 
 _MOST_PENALISED = 16
 _MOST_WITH_INTERVALS = 200
 _MOST_MISSING = 5
-_METRIC_NAMES = {"auc": "AUC", "rmse": "RMSE", "r2": "R²"}
 
 
 def print_summary(run: "Run", document: "ModelDocument | None") -> None:
@@ -46,10 +46,6 @@ def print_summary(run: "Run", document: "ModelDocument | None") -> None:
 def printable(text: str) -> str:
     """Users' text with its control characters spelled out, so that it cannot steer a terminal."""
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
-
-
-def counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 def _headline(run: "Run") -> str:
@@ -89,8 +85,7 @@ def _facts(run: "Run", document: "ModelDocument | None") -> Iterator[tuple[str, 
         yield "Objective", f"{run.history[-1].objective:.12g}"
     if run.metrics:
         metrics = ", ".join(
-            f"{_METRIC_NAMES.get(name, name.replace('_', ' '))} {_number(value)}"
-            for name, value in run.metrics.items()
+            f"{metric_name(name)} {figure(value)}" for name, value in run.metrics.items()
         )
         rows = f" on {counted(run.data.test_rows, 'row')}" if run.data else ""
         yield "Held out", metrics + rows
@@ -107,11 +102,12 @@ def _coefficients(document: "ModelDocument") -> "list[Table | str]":
     from rich import box
     from rich.table import Table
 
+    from tierfed.report.coefficients import strongest
     from tierfed.saved.coefficients import coefficient_table
 
     lines = coefficient_table(document)
     inferred = document.standard_errors is not None
-    shown = _strongest(lines, document, _MOST_WITH_INTERVALS if inferred else _MOST_PENALISED)
+    shown = strongest(lines, document, _MOST_WITH_INTERVALS if inferred else _MOST_PENALISED)
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     table.add_column("Coefficient", overflow="fold")
     for title in ["Estimate"] + inferred * ["Std. error", "95% from", "to", "p-value"]:
@@ -119,9 +115,12 @@ def _coefficients(document: "ModelDocument") -> "list[Table | str]":
     notes: dict[str, int] = {}
     for line in shown:
         mark = f" [{notes.setdefault(line.note, len(notes) + 1)}]" if line.note else ""
-        cells = [printable(line.name) + mark, _number(line.estimate)]
+        cells = [printable(line.name) + mark, figure(line.estimate)]
         if inferred:
-            cells += [*map(_number, (line.standard_error, line.lower, line.upper)), _p_value(line)]
+            cells += [
+                *map(figure, (line.standard_error, line.lower, line.upper)),
+                p_value(line.p_value),
+            ]
         table.add_row(*cells)
     footer = [f"[{number}] {printable(note)}" for note, number in notes.items()]
     if len(shown) < len(lines):
@@ -129,30 +128,3 @@ def _coefficients(document: "ModelDocument") -> "list[Table | str]":
     if document.l2 and document.layout is None:
         footer.append("For intervals and p-values, train without a penalty: --l2 0.")
     return [table, *footer]
-
-
-def _strongest(
-    lines: "list[Coefficient]", document: "ModelDocument", most: int
-) -> "list[Coefficient]":
-    """In the table's order. A number counts by the effect of one deviation, whatever its unit."""
-    numbers = document.encoding.numbers if document.encoding else []
-    spreads = {column.name: column.deviation for column in numbers}
-
-    def effect(line: "Coefficient") -> float:
-        name = line.name.split(": ", 1)[-1] if document.model == "softmax" else line.name
-        return abs(line.estimate or 0) * spreads.get(name, 1)
-
-    chosen = {line.name for line in sorted(lines, key=effect)[-most:]}
-    return [line for line in lines if line.name in chosen]
-
-
-def _number(value: float | None) -> str:
-    if value is None:
-        return "-"
-    return f"{value:,.0f}" if 1e3 <= abs(value) < 1e9 else f"{value:#.4g}"
-
-
-def _p_value(line: "Coefficient") -> str:
-    if line.p_value is None:
-        return "-"
-    return "<0.0001" if line.p_value < 1e-4 else f"{line.p_value:.4f}"

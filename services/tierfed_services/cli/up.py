@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from tierfed.limits import DEFAULT_MAX_PARAMETERS
+from tierfed.report.wording import counted
 from tierfed_services.cli.options import Folder, MaxParameters, Models, TransportOption
-from tierfed_services.cli.summary import counted
 from tierfed_services.cli.table_options import (
     DecimalOption,
     DelimiterOption,
@@ -76,6 +76,8 @@ def up(
         ca = f" --ca {federation.authority}" if tls else ""
         typer.echo(f"Ready at {federation.url} with {counted(len(tables), 'edge')} and {clients}.")
         typer.echo(f"Train with: tierfed train --cloud {federation.url}{ca} --label COLUMN")
+        fragment = "" if given else f"#token={federation.token}"
+        typer.echo(f"Or in the dashboard: {federation.url}/{fragment}")
         typer.echo(f"Logs are in {state / 'logs'}. Ctrl-C stops everything.")
         stay_up(federation)
 
