@@ -71,7 +71,7 @@ class Group:
             self.attendance.waiting_for = []
 
     async def sum(self, task: Task) -> Arrays:
-        work = self._roster.next_number()
+        work = self._roster.next_number("work")
         sealed = self.attendance.may_drop and self.brief.spec.masking
         while True:
             await self._assemble()
@@ -124,7 +124,7 @@ class Group:
     def _assign(self, task: Task, work: int) -> tuple[Question, Collector]:
         masked, present = self.brief.spec.masking, self.attendance.present
         assignment = Assignment(
-            exchange=self._roster.next_number(),
+            exchange=self._roster.next_number("exchange"),
             work=work,
             kind=task.kind,
             values=task.values,
@@ -225,7 +225,7 @@ class Group:
                 raise ProtocolError("it did not answer with its seed")
             given[member.name] = reply.seeds
 
-        request = Unseal(exchange=self._roster.next_number(), of=exchange, silent=silent)
+        request = Unseal(exchange=self._roster.next_number("exchange"), of=exchange, silent=silent)
         question = self._roster.ask(request.exchange, dict.fromkeys(members, Packet(request)), take)
         until = question.asked_at + self.attendance.patience
         while len(question.unanswered) > len(self._replaced(question.unanswered.values())):

@@ -88,7 +88,7 @@ class Roster:
         self.tap: Callable[[str, bytes], None] | None = None
         self._question: Question | None = None
         self._watcher: asyncio.Future[None] | None = None
-        self._numbers = 0
+        self._numbers = Counter[str]()
 
     def id_of(self, child: str) -> str:
         identity = self.trust.identity
@@ -106,9 +106,10 @@ class Roster:
         if member := self.members.get(name):
             member.expected_until = timing.now()
 
-    def next_number(self) -> int:
-        self._numbers += 1
-        return self._numbers
+    def next_number(self, series: str) -> int:
+        """Series are apart because masks can be drawn ahead for consecutive exchanges."""
+        self._numbers[series] += 1
+        return self._numbers[series]
 
     def accept(
         self, name: str, data: bytes | bytearray, expected: tuple[type, ...] | None = None
