@@ -35,7 +35,9 @@ class Ring:
 
     def check(self, values: Array, group_size: int) -> None:
         """Refuses values of which `group_size` might not add up without wrapping."""
-        largest = float(np.abs(values).max(initial=0))
+        # As floats, since the lowest int64 is its own absolute value.
+        magnitudes = np.abs(values, dtype=None if values.dtype.kind == "f" else float)
+        largest = float(magnitudes.max(initial=0))
         if not math.isfinite(largest):
             raise NotFiniteError("its update is not finite")
         if largest >= 2.0 ** (self.bits - self.fraction - 2) / group_size:

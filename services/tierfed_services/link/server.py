@@ -84,9 +84,16 @@ def run_until_stopped(jobs: Callable[[], Iterable[Job]], *, supervised: bool) ->
         tasks = [loop.create_task(job) for job in jobs()]
         # What was imported lives for ever; full collections need not walk it.
         gc.freeze()
+        # An exchange's objects are freed by their counts; collecting every 700 finds nothing.
+        gc.set_threshold(5_000)
         done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
         done.pop().result()
 
     allow_many_descriptors()
+    if supervised and sys.platform == "linux":
+        # Under `up` the nodes share cores. By default each reply would wake its parent and push
+        # the sender off the core; this lets a process finish its batch first.
+        with suppress(OSError):
+            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
     uvloop.run(main())
     raise RuntimeError("a service's job ended by itself")
