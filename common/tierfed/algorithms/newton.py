@@ -30,6 +30,9 @@ _ITERATIONS = 8
 # From round 4, w_c = w: that is Newton's method, as quick near the optimum and cheaper.
 _RHO = (1.0, 0.03, 1.0)
 _TOLERANCE = 1e-9
+# A gap of 1e-9 can leave a coefficient's fifth digit wrong, and one more round squares the error.
+# So a run that asks for precision stops before round 4 only with this much to spare.
+_EARLY_MARGIN = 1e-5
 # No coefficient is further from the optimum than √(2·rows·gap) standard errors: here 1e-5.
 _TOLERANCE_TIMES_ROWS = 5e-11
 
@@ -71,6 +74,8 @@ class NewtonAdmm:
         if safeguard.accepts(u, fit):
             curvature, gradient = Curvature(fit.hessian), total["model_gradient"] / rows
             gain, allowed = curvature.gap(gradient), _allowed_gap(basis, u, fit, curvature)
+            if round <= len(_RHO) and (plan.spec.tolerance or 0) <= _TOLERANCE:
+                allowed *= _EARLY_MARGIN
             settled = basis.family.quadratic or _likely_within(gain, state.get("gain"), allowed)
             state["gain"] = np.asarray(gain)
             u = u - curvature.solve(gradient)
