@@ -64,6 +64,8 @@ def _nested(data: object) -> Mapping[str, Mapping[str, object]]:
         for client in sorted(edges[edge], key=str):
             item = edges[edge][client]
             name = Identity.of_client(str(edge), str(client)).name
+            if name in tables.get(str(edge), {}):
+                raise DataError(f"two clients of edge {edge} are named {name!r}; rename one")
             path = isinstance(item, str | os.PathLike)
             tables.setdefault(str(edge), {})[name] = Path(item) if path else item
     return tables

@@ -23,6 +23,7 @@ Name = Annotated[
     str, StringConstraints(strip_whitespace=True, min_length=1, max_length=limits.MAX_NAME_LENGTH)
 ]
 Names = Annotated[list[Name], Field(max_length=limits.MAX_COLUMNS)]
+NAME_LISTS = ("features", "exclude", "categorical")
 
 
 class Spec(BaseModel):
@@ -147,7 +148,9 @@ def parse_spec(fields: Mapping[str, Any]) -> Spec:
 
 def merge_spec(spec: Spec | Mapping[str, Any] | None, overrides: Mapping[str, Any]) -> Spec:
     given = spec.model_dump() if isinstance(spec, Spec) else spec or {}
-    return parse_spec({**given, **overrides})
+    fields = {**given, **overrides}
+    lone = {name: [fields[name]] for name in NAME_LISTS if isinstance(fields.get(name), str)}
+    return parse_spec(fields | lone)
 
 
 def describe_problems(error: ValidationError) -> str:

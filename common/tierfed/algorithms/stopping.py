@@ -27,6 +27,9 @@ def allowance(plan: Plan, objective: float) -> float:
         # An exact fit has no residual, so the label's own spread sets a floor.
         spread = plan.encoding.label_deviation or plan.encoding.label_mean or 1.0
         unit = max(2 * objective, 1e-6 * spread**2)
+    elif plan.spec.model == "poisson" and plan.encoding is not None:
+        # The loss of small rates is as small as they are, however poor the model.
+        unit = min(1.0, plan.encoding.label_mean) or 1.0
     return (plan.spec.tolerance or 0) * unit
 
 

@@ -17,6 +17,11 @@ from tierfed.tasks import Array, Arrays, Children
 if TYPE_CHECKING:
     from tierfed.tables.design import Rows
 
+_UNPENALISED = (
+    "softmax gives no standard errors and is not checked for separation, so with l2 = 0 a large "
+    "coefficient may mean nothing; set l2 above 0"
+)
+
 
 def log_probabilities(scores: Array) -> Array:
     shifted = scores - scores.max(axis=1, keepdims=True)
@@ -42,7 +47,8 @@ class Softmax:
         plan = plan_for(spec, layout, agreed.summary, encoding)
         if spec.intercept and not spec.penalize_intercept:
             plan = plan.changed(unpenalized=[(0, classes)])
-        return Preparation(plan, {"w": np.zeros(plan.size)}, agreed.summary, agreed.warnings)
+        warnings = agreed.warnings + [_UNPENALISED] * (spec.l2 == 0)
+        return Preparation(plan, {"w": np.zeros(plan.size)}, agreed.summary, warnings)
 
     def local(self, spec: Spec, source: Source) -> Local:
         return TabularLocal(spec, source, lambda plan, train, test: SoftmaxLearner(train, test))

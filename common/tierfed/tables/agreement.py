@@ -6,7 +6,6 @@ categories have, their levels, sums, squares, and each client's check of the res
 
 import difflib
 import math
-import re
 from collections import defaultdict
 from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias
@@ -19,6 +18,7 @@ from tierfed.masking.union import gather_union
 from tierfed.runs import DataSummary
 from tierfed.spec import Spec
 from tierfed.tables.census import Census, estimate_distinct, objection
+from tierfed.tables.doubts import doubts_about_levels, doubts_about_number
 from tierfed.tables.encoding import CategoricalColumn, Encoding, NumericColumn
 from tierfed.tables.levels import choose_classes, merge_levels, merge_spellings, too_many_classes
 from tierfed.tables.spelling import MISSING, NONE, level_key, name_key
@@ -29,7 +29,6 @@ Outcome: TypeAlias = Literal["binary", "classes", "number", "count"]
 _SKETCH_BUCKETS = (128, 1024)
 # Up to this many values of a binary label may be misspellings, worth tracing to their client.
 _MAX_LABEL_SPELLINGS = 12
-_ID_NAME = re.compile(r"(.*[ _.-])?(id|no\.?|nr\.?|number|index|key|mrn)|.*(?-i:[a-z]I[dD])", re.I)
 
 
 @dataclass(frozen=True)
@@ -62,6 +61,8 @@ class _Survey:
         numeric, categorical, recoded = self._sort(columns)
         classes, categories = await self._levels(categorical, recoded)
         *moments, (label_mean, label_deviation) = await self._moments(numeric, classes)
+        if label_deviation == 0:
+            self.warnings.append(f"the label {spec.label!r} is the same in every training row")
         encoding = Encoding(
             label=spec.label,
             classes=classes,
@@ -120,10 +121,7 @@ class _Survey:
                 categorical.append(name)
             elif census.is_numeric:
                 numeric.append(name)
-                if census.words:
-                    self.warnings.append(f"in column {name!r}, true and false count as 1 and 0")
-                if not census.with_repeats and _ID_NAME.fullmatch(name):
-                    self.warnings.append(f"column {name!r} looks like an identifier; exclude it")
+                self.warnings += doubts_about_number(name, census)
             else:
                 categorical.append(name)
                 if census.numbers and not (census.with_numbers_and_words or census.is_boolean):
@@ -177,8 +175,11 @@ class _Survey:
             categories[0] = categories[0].model_copy(update={"reference": None})
         if not self.has_classes:
             return [], categories
-        binary, clients = self.outcome == "binary", self.census[spec.label].with_values
-        classes = choose_classes(spec, binary, found[str(len(columns))], found["held"], clients)
+        binary, census = self.outcome == "binary", self.census[spec.label]
+        spellings = found[str(len(columns))]
+        classes = choose_classes(spec, binary, spellings, found["held"], census.with_values)
+        if not binary:
+            self.warnings += doubts_about_levels(spec.label, census, classes)
         return classes, categories
 
     def _category(self, name: str, rows: dict[str, int]) -> CategoricalColumn:
@@ -191,6 +192,7 @@ class _Survey:
                 f"column {name!r} has more than {limits.MAX_LEVELS_PER_COLUMN:,} levels; "
                 "exclude it, or group its values"
             )
+        self.warnings += doubts_about_levels(name, self.census[name], levels)
         reference = levels[0] if self.spec.l2 == 0 and levels else None
         return CategoricalColumn(name=name, levels=levels, reference=reference)
 
@@ -202,7 +204,9 @@ class _Survey:
         """
         booleans = [name for name in numeric if self.census[name].is_boolean]
         context: dict[str, Any] = {"numbers": numeric, "booleans": booleans, "classes": classes}
-        first = await self._ask("sums", "wide", **context)
+        measured = numeric + [self.spec.label] * (not classes)
+        mixed = [name for name in measured if self.census[name].mixes_units]
+        first = await self._ask("sums", "wide", mixed=mixed, **context)
         counts = np.maximum(first["count"], 1)
         centres = first["sum"] / counts
         units = 2.0 ** np.frexp(first["magnitude"] / counts)[1]

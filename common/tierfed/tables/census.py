@@ -45,6 +45,7 @@ class Census(NamedTuple):
     dates: int = 0
     identifiers: int = 0
     prose: int = 0
+    codes: int = 0
     # Distinct values. Their sum counts a value once for each client that has it.
     distinct_numbers: int = 0
     distinct_words: int = 0
@@ -54,6 +55,13 @@ class Census(NamedTuple):
     with_none_and_missing: int = 0
     with_too_many_levels: int = 0
     with_repeats: int = 0
+    with_respelt_numbers: int = 0
+    with_per_cents: int = 0
+    with_bare_numbers_above_one: int = 0
+    with_currency: int = 0
+    # The currency sign's code point and its square: their variance is zero if all signs agree.
+    currency: int = 0
+    currency_squared: int = 0
 
     @property
     def values(self) -> int:
@@ -72,6 +80,12 @@ class Census(NamedTuple):
         """Mostly numbers, by cells or by variety: measurements beside a common word count."""
         varied = self.distinct_numbers > 5 * self.distinct_words and self.with_numbers_and_words
         return self.numbers > self.words or bool(varied)
+
+    @property
+    def mixes_units(self) -> bool:
+        """Whether clients write 12% and 12 (rather than 0.12), or use different currencies."""
+        currencies = self.with_currency * self.currency_squared != self.currency**2
+        return currencies or bool(self.with_per_cents and self.with_bare_numbers_above_one)
 
     @property
     def none_is_missing(self) -> bool:

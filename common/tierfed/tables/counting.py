@@ -1,6 +1,7 @@
 """What a client counts in one of its columns."""
 
 from collections import Counter
+from itertools import compress
 
 import numpy as np
 
@@ -30,6 +31,8 @@ def take_census(column: Column, rows: Array) -> Census:
     cells.pop(MISSING, None)
     distinct_words = len(cells) + len(others) - len(examined)
     missing = len(rows) - numbers - words - nones
+    currency = ord(min(column.units - {"", "%"}, default="\0"))
+    above_one = 2 * int(counts[np.abs(column.numbers) > 1].sum()) > numbers
     return Census(
         numbers=numbers,
         words=words,
@@ -40,6 +43,7 @@ def take_census(column: Column, rows: Array) -> Census:
         dates=sum(count for key, count in cells.items() if DATE.fullmatch(key)),
         identifiers=sum(count for key, count in cells.items() if IDENTIFIER.fullmatch(key)),
         prose=sum(count for key, count in cells.items() if key.count(" ") + 1 >= PROSE_WORDS),
+        codes=int(counts[_are_codes(column) & is_number].sum()),
         distinct_numbers=distinct_numbers,
         distinct_words=distinct_words,
         with_values=bool(numbers + words),
@@ -47,7 +51,28 @@ def take_census(column: Column, rows: Array) -> Census:
         with_none_and_missing=bool(nones and missing),
         with_too_many_levels=distinct_numbers + distinct_words > limits.MAX_LEVELS_PER_COLUMN,
         with_repeats=distinct_numbers < numbers,
+        with_respelt_numbers=_is_respelt(column, is_number & (counts > 0), distinct_numbers),
+        with_per_cents="%" in column.units,
+        with_bare_numbers_above_one=above_one and "%" not in column.units,
+        with_currency=bool(currency),
+        currency=currency,
+        currency_squared=currency**2,
     )
+
+
+def _are_codes(column: Column) -> Array:
+    """Which values have a leading zero, as 01234 has; all, if the frame calls them categories."""
+    if column.typed_as_category or not column.is_text:
+        return np.full(len(column.values), column.typed_as_category)
+    padded = np.strings.startswith(column.values, "0") & np.strings.isdigit(column.values)
+    return np.asarray(padded & (column.numbers > 0))
+
+
+def _is_respelt(column: Column, which: Array, distinct: int) -> bool:
+    """Whether one level would join numbers that this table tells apart, as 250.1 and 250.10."""
+    if not distinct < which.sum() <= _MAX_EXAMINED:
+        return False
+    return len(set(column.texts(which))) > len(set(compress(column.keys, which.tolist())))
 
 
 def count_spellings(column: Column, rows: Array) -> Counter[str]:

@@ -16,6 +16,7 @@ from tierfed.tasks import Array
 
 # Sums of such numbers over all clients still fit the widest ring.
 _MAX_MAGNITUDE = 1e55
+_FAR_DEVIATIONS = 20
 
 
 def encode_features(table: Table, encoding: Encoding) -> tuple[Design, list[str]]:
@@ -27,6 +28,9 @@ def encode_features(table: Table, encoding: Encoding) -> tuple[Design, list[str]
         values = numbers_of(table, column, None, boolean=number.boolean)
         if gaps := int(np.isnan(values).sum()):
             notes.append(f"column {number.name!r}: {gaps:,} missing, given the training mean")
+        far = np.abs(values - number.mean) > _FAR_DEVIATIONS * number.deviation
+        if number.deviation and 2 * far.sum() > len(values) - gaps:
+            notes.append(f"column {number.name!r}: far from the training values; check its unit")
     for category in encoding.categories:
         column = table.column(category.name)
         require_right_code_page(table, column, category.levels)

@@ -116,14 +116,15 @@ def _from_polars(series: pl.Series) -> Column:
     if dtype.is_float() or dtype.is_decimal():
         return _from_numbers(name, series.cast(pl.Float64).to_numpy())
     if dtype.is_nested() or dtype in (pl.Object, pl.Binary, pl.Duration):
-        problem = DataError(f"column {name!r} holds neither numbers nor text; exclude it")
-        return Column(name, np.array([""], TEXT), np.zeros(len(series), np.uint8), problem=problem)
+        return _unusable(name, len(series))
     if dtype.is_integer() and not (series.cast(pl.Float64).abs() > 2.0**53).any():
         return _from_numbers(name, series.cast(pl.Float64).to_numpy())
     texts = series.cast(pl.String).fill_null("").str.strip_chars()
     values = texts.unique().sort()
     codes = texts.rank("dense").to_numpy() - 1
-    return Column(name, np.array(values.to_list(), TEXT), compact(codes, len(values)))
+    column = Column(name, np.array(values.to_list(), TEXT), compact(codes, len(values)))
+    column.typed_as_category = dtype in (pl.Categorical, pl.Enum)
+    return column
 
 
 def _from_pandas(label: object, series: Any) -> Column:
@@ -132,12 +133,21 @@ def _from_pandas(label: object, series: Any) -> Column:
         numbers = series.to_numpy(dtype=np.float64, na_value=np.nan)
         if series.dtype.kind == "f" or not (np.abs(numbers) > 2.0**53).any():
             return _from_numbers(name, numbers)
+    if series.dtype.kind == "m":  # Durations.
+        return _unusable(name, len(series))
     try:
         codes, values = series.factorize()
     except TypeError:
-        return _from_polars(pl.Series(name, [[0]] * len(series)))
+        return _unusable(name, len(series))
     texts = ["", *(str(value).encode(errors="replace").decode().strip() for value in values)]
-    return Column(name, np.array(texts, TEXT), compact(codes + 1, len(texts)))
+    column = Column(name, np.array(texts, TEXT), compact(codes + 1, len(texts)))
+    column.typed_as_category = series.dtype.name == "category"
+    return column
+
+
+def _unusable(name: str, rows: int) -> Column:
+    problem = DataError(f"column {name!r} holds neither numbers nor text; convert or exclude it")
+    return Column(name, np.array([""], TEXT), np.zeros(rows, np.uint8), problem=problem)
 
 
 def _from_numbers(name: str, numbers: Array) -> Column:

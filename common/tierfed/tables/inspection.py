@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from tierfed.errors import DataError
+from tierfed.errors import DataError, SpecError
 from tierfed.tables.census import objection, own_objection
 from tierfed.tables.counting import count_spellings, take_census
+from tierfed.tables.doubts import doubts_about_levels, doubts_about_number
 from tierfed.tables.encoder import numbers_of, require_column
 from tierfed.tables.levels import merge_levels
 from tierfed.tables.spelling import MISSING, class_key, level_key, name_key
@@ -18,7 +19,7 @@ _SHOWN_LEVELS = 6
 
 @dataclass(frozen=True)
 class Finding:
-    """A `problem` would stop any run that uses the column; a `doubt` depends on other clients."""
+    """A `problem` would stop any run that uses the column; a `doubt` may be harmless."""
 
     name: str
     kind: str
@@ -34,6 +35,8 @@ def inspect_table(
     """A finding for each column. An entry of the two lists may hold names with commas between."""
     labels = _keys(table, [label] if label else [])
     excluded, declared = _keys(table, exclude), _keys(table, categorical)
+    if labels & excluded:
+        raise SpecError(f"exclude: {label!r} is the label; take it off this list")
     findings = []
     for name in table.columns:
         key = name_key(name)
@@ -52,6 +55,7 @@ def _keys(table: Table, entries: Sequence[str]) -> set[str]:
     names = [
         name for entry in entries for name in ([entry] if entry in table else entry.split(","))
     ]
+    names = [name for name in names if name.strip()]
     for name in names:
         if name not in table:
             require_column(table, name, "check the name")
@@ -68,7 +72,8 @@ def _inspect(table: Table, name: str, is_label: bool, categorical: bool) -> Find
         values = numbers_of(table, column, rows, boolean=census.is_boolean)
         present = values[~np.isnan(values)]
         summary = f"{present.min():.10g} to {present.max():.10g}, mean {present.mean():.6g}"
-        return Finding(name, "number", len(values) - len(present), summary)
+        doubt = "" if is_label else ". ".join(doubts_about_number(name, census))
+        return Finding(name, "number", len(values) - len(present), summary, doubt=doubt)
     if reason := own_objection(census):
         problem = f"column {name!r} {reason}, which are never sent; exclude it"
         return Finding(name, "unusable", census.missing, problem=problem)
@@ -77,10 +82,9 @@ def _inspect(table: Table, name: str, is_label: bool, categorical: bool) -> Find
     levels = merge_levels(spellings, class_key if is_label else level_key)
     shown = ", ".join(level[:40] for level in levels[:_SHOWN_LEVELS])
     summary = f"{len(levels):,}: {shown}{', …' * (len(levels) > _SHOWN_LEVELS)}"
-    reason = objection(census, census.distinct)
-    doubt = (
-        f"column {name!r} {reason}; unless other clients share them, exclude it" if reason else ""
-    )
+    doubt = ". ".join(doubts_about_levels(name, census, levels))
+    if reason := objection(census, census.distinct):
+        doubt = f"column {name!r} {reason}; unless other clients share them, exclude it"
     return Finding(
         name, "classes" if is_label else "category", census.missing, summary, doubt=doubt
     )

@@ -8,7 +8,7 @@ from itertools import chain, islice
 from typing import TypeAlias
 
 from tierfed.errors import DataError
-from tierfed.tables.spelling import PLAIN_NUMBER, name_key
+from tierfed.tables.spelling import MISSING, NONE, PLAIN_NUMBER, level_key, name_key
 
 Line: TypeAlias = tuple[int, Sequence[str]]
 
@@ -58,6 +58,8 @@ class Layout:
         # Lines that are a footer if no row follows them.
         held: list[Line] = []
         totals: set[str] = set()
+        # "New York,," is a row, not a remark, if fuller rows begin the same way.
+        levels = {cells[0] for _, cells in self._head if any(cells[1:])}
         for line in chain(self._head, self._lines):
             number, cells = line
             first = cells[0]
@@ -66,7 +68,12 @@ class Layout:
             elif len(cells) != width and first.startswith("#"):
                 self._leave_out("a comment", number)
             elif len(held) < _MAX_FOOTER_LINES and (
-                _is_total(cells, totals) or (self._named > 1 and _is_remark(cells))
+                _is_total(cells, totals)
+                or (
+                    self._named > 1
+                    and _is_remark(cells)
+                    and (len(cells) < width or first not in levels)
+                )
             ):
                 held.append(line)
             else:
@@ -146,6 +153,8 @@ def _lacks_header(names: Sequence[str]) -> bool:
 def _starts_with_units(rows: Sequence[Sequence[str]]) -> bool:
     """Whether the first row has no number, and text only above columns of numbers."""
     if len(rows) < 3 or len(rows[0]) < 2 or any(map(_is_numeral, rows[0])):
+        return False
+    if all(level_key(cell) in (MISSING, NONE) for cell in rows[0]):
         return False
     return all(
         any(_is_numeral(cell) for row in rows[1:6] for cell in row[place : place + 1])

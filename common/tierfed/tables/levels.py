@@ -63,7 +63,10 @@ def choose_classes(
     """
     classes = merge_levels(rows, class_key)
     if len(classes) < 2:
-        raise DataError(f"the label {spec.label!r} has one value only; there is nothing to learn")
+        raise DataError(
+            f"the label {spec.label!r} has one value only; there is nothing to learn. Empty, NA "
+            "and - count as missing: if they are the other class, write a word for it"
+        )
     places = level_places(classes, class_key)
     if not binary and len(classes) > 2:
         return classes

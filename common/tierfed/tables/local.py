@@ -44,6 +44,7 @@ class _Question(BaseModel):
     numbers: _Names
     booleans: _Names
     recoded: _Names
+    mixed: _Names
     classes: list[str] = Field(default_factory=list)
     # A finer sketch would start to tell values apart.
     buckets: int = Field(default=1, ge=1, le=1024)
@@ -244,6 +245,13 @@ class LocalTable:
         yield self._labels(question.classes, train)
 
     def _sums(self, question: _Question) -> Arrays:
+        for name in question.mixed:
+            if units := self._column(name).units:
+                raise DataError(
+                    f"column {name!r} has per cents or a currency here, and another unit at other "
+                    "clients; write it in one unit everywhere",
+                    local_detail=f"here it has {sorted(units)}; 12% is read as 0.12",
+                )
         sums = [(len(x), x.sum(), np.abs(x).sum()) for x in self._moments(question)]
         return dict(zip(("count", "sum", "magnitude"), np.array(sums).T.copy(), strict=True))
 

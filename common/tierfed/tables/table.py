@@ -37,6 +37,7 @@ class Column:
     decimal: str = "."
     # Why the column cannot be used. It matters only to a run that uses the column.
     problem: DataError | None = None
+    typed_as_category: bool = False
 
     @property
     def is_text(self) -> bool:
@@ -90,8 +91,8 @@ class Column:
         return np.bincount(self.codes[rows], minlength=len(self.values))
 
     def _is_plain(self, text: str) -> bool:
-        """Codes such as 007 and 2E4 keep their spelling."""
-        return "." not in text and bool(PLAIN_NUMBER.fullmatch(text))
+        """Codes such as 007 and 2E4, and grades such as 2-, keep their spelling."""
+        return "." not in text and bool(PLAIN_NUMBER.fullmatch(text.removesuffix("-")))
 
 
 @dataclass(eq=False)

@@ -6,7 +6,7 @@ import functools
 import inspect
 import json
 import types
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Annotated, Any, Literal, Union, get_args, get_origin
 
@@ -14,7 +14,7 @@ import typer
 from pydantic.fields import FieldInfo
 
 from tierfed.errors import SpecError
-from tierfed.spec import Spec
+from tierfed.spec import NAME_LISTS, Spec
 
 _PANEL = "Run spec"
 _SWITCHES = {
@@ -24,6 +24,7 @@ _SWITCHES = {
 }
 _TRUTH = {"true": True, "yes": True, "on": True, "1": True}
 _TRUTH |= {"false": False, "no": False, "off": False, "0": False}
+_YAML_NULLS = ("", "~", "null", "Null", "NULL")
 _SpecFile = Annotated[
     Path | None,
     typer.Option("--spec", help="A JSON or YAML spec; flags override it.", rich_help_panel=_PANEL),
@@ -46,7 +47,7 @@ def with_spec_flags(command: Callable[..., None]) -> Callable[..., None]:
         fields = _read_spec(spec_file) if spec_file else {}
         for name, value in given.items():
             if isinstance(value, list):
-                fields[name] = [item for row in csv.reader(value) for item in row if item.strip()]
+                fields[name] = _split_at_commas(value)
             elif value is not None:
                 fields[name] = value
         command(fields=fields, **arguments)
@@ -67,6 +68,11 @@ def spell_switches(words: list[str]) -> list[str]:
             word = flag if _TRUTH[value.lower()] else f"--no-{flag[2:]}"
         spelt.append(word)
     return spelt
+
+
+def _split_at_commas(texts: list[str]) -> list[str]:
+    rows = csv.reader((" ".join(text.splitlines()) for text in texts), skipinitialspace=True)
+    return [item for row in rows for item in row if item.strip()]
 
 
 def _flag(field: FieldInfo) -> Any:
@@ -100,22 +106,39 @@ def _read_spec(path: Path) -> dict[str, Any]:
     if not isinstance(fields, dict):
         raise SpecError(f"{path} must hold fields and values, such as `label: income`")
     # A run.json repeats its run.
-    return dict(fields["spec"] if isinstance(fields.get("spec"), dict) else fields)
+    fields = fields["spec"] if isinstance(fields.get("spec"), dict) else fields
+    for name in (*NAME_LISTS, "hidden"):
+        if isinstance(fields.get(name), str):  # `exclude: id, date`, as the flag has it.
+            fields[name] = _split_at_commas([fields[name]])
+    return {name: value for name, value in fields.items() if value is not None}
 
 
 def _parse(text: str) -> object:
     import yaml
 
     try:
-        return json.loads(text)
-    except ValueError:
-        pass
+        return json.loads(text, object_pairs_hook=_without_repeats)
+    except json.JSONDecodeError as error:
+        as_json = f"line {error.lineno}: not valid JSON ({error.msg})"
     try:
         # Every scalar stays text for the spec to convert, or `positive: no` would become False.
         fields = yaml.load(text, yaml.BaseLoader)
     except yaml.YAMLError as error:
+        if text.lstrip().startswith("{"):
+            raise ValueError(as_json) from None
         mark, problem = getattr(error, "problem_mark", None), getattr(error, "problem", error)
         raise ValueError(f"line {mark.line + 1 if mark else 1}: {problem}") from None
-    if isinstance(fields, dict):
-        return {name: value for name, value in fields.items() if value not in ("", "~", "null")}
+    if isinstance(fields, dict) and (mapping := yaml.compose(text, yaml.BaseLoader)):
+        _without_repeats((key.value, None) for key, _ in mapping.value)
+        return {name: value for name, value in fields.items() if value not in _YAML_NULLS}
+    return fields
+
+
+def _without_repeats(pairs: Iterable[tuple[str, object]]) -> dict[str, object]:
+    """Both parsers would silently keep the last of two `exclude` lines."""
+    fields = {}
+    for name, value in pairs:
+        if name in fields:
+            raise ValueError(f"{name!r} is given twice; keep one")
+        fields[name] = value
     return fields
