@@ -120,7 +120,7 @@ def test_bad_tables_name_the_client_and_the_next_run_is_unharmed(cloud, tables):
 
 def test_divergence_fails_with_the_round_and_keeps_the_last_good_model(cloud):
     with pytest.raises(RunFailed, match=r"finite in round \d+.*learning_rate") as failure:
-        cloud.train(PAPER, learning_rate=9, rounds=500)
+        cloud.train(PAPER, learning_rate=4, rounds=500)
     assert any("climbing" in warning for warning in failure.value.run.warnings)
     assert all(abs(value) < 1e300 for value in failure.value.model.coefficients.values())
 
