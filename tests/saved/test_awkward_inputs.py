@@ -72,6 +72,13 @@ def test_a_grade_with_a_minus_is_its_own_level(rows):
     assert names == {f"c={cell}" for cell in cells}
 
 
+def test_single_precision_levels_match_the_other_clients(rows):
+    model = fit_with(rows, np.float32([0.1, 0.2]), [0.1, 0.2], categorical="c").model
+    assert list(model.coefficients) == ["(intercept)", "c=0.1", "c=0.2"]
+    single = pl.DataFrame({"c": [0.1, 0.2]}, schema={"c": pl.Float32})
+    assert model.predict(single).tolist() == model.predict(pl.DataFrame({"c": [0.1, 0.2]})).tolist()
+
+
 def test_check_knows_a_frames_types():
     frame = pd.DataFrame({"arm": pd.Categorical([1, 2]), "stay": pd.to_timedelta([1, 2], "D")})
     arm, stay = inspect_table(table_from_frame(frame), None, [], [])

@@ -113,6 +113,8 @@ def _table(columns: Iterable[Column], width: int) -> Table:
 
 def _from_polars(series: pl.Series) -> Column:
     name, dtype = tidy(series.name), series.dtype
+    if dtype == pl.Float32:
+        return _from_numbers(name, series.to_numpy())
     if dtype.is_float() or dtype.is_decimal():
         return _from_numbers(name, series.cast(pl.Float64).to_numpy())
     if dtype.is_nested() or dtype in (pl.Object, pl.Binary, pl.Duration):
@@ -130,7 +132,8 @@ def _from_polars(series: pl.Series) -> Column:
 def _from_pandas(label: object, series: Any) -> Column:
     name = tidy(str(label))
     if series.dtype.kind in "iuf":
-        numbers = series.to_numpy(dtype=np.float64, na_value=np.nan)
+        single = series.dtype.name.lower() == "float32"
+        numbers = series.to_numpy(dtype=np.float32 if single else np.float64, na_value=np.nan)
         if series.dtype.kind == "f" or not (np.abs(numbers) > 2.0**53).any():
             return _from_numbers(name, numbers)
     if series.dtype.kind == "m":  # Durations.

@@ -26,7 +26,7 @@ _BLOCK = 10_000
 
 @dataclass(eq=False)
 class Column:
-    """Row i holds `values[codes[i]]`: text, or float64 from a source that knows its types.
+    """Row i holds `values[codes[i]]`: text, or floats from a source that knows its types.
 
     Values are distinct unless there are far more than a category may have.
     """
@@ -48,7 +48,7 @@ class Column:
         """Each value as a finite number, or NaN."""
         if self.is_text:
             return numerals.parse_numbers(self.values, self.decimal)
-        return np.where(np.isfinite(self.values), self.values, np.nan)
+        return np.where(np.isfinite(self.values), self.values, np.nan).astype(float, copy=False)
 
     @cached_property
     def is_word(self) -> Array:
@@ -64,9 +64,12 @@ class Column:
     @cached_property
     def spellings(self) -> list[str]:
         """Each value as a level is shown; numbers lose this file's way of writing them."""
+        numbers = self.numbers.tolist()
+        if self.values.dtype == np.float32:  # Widened, its 0.1 would not be the others' 0.1.
+            numbers = [x if x.is_integer() else float(str(np.float32(x))) for x in numbers]
         return [
             tidy(text) if number != number or self._is_plain(text) else spell_number(number)
-            for text, number in zip(self.texts(), self.numbers.tolist(), strict=True)
+            for text, number in zip(self.texts(), numbers, strict=True)
         ]
 
     @cached_property
