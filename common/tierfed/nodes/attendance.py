@@ -22,6 +22,7 @@ class Attendance:
         # another group would then differ from it by single children, so the group must stay.
         self.pinned = False
         self._roster = roster
+        self._lenient_until = 0.0
         self._strikes: dict[str, int] = {}
         # For each slow child, its session and when it may try again. A restart ends the wait.
         self._benched: dict[str, tuple[Member | None, float]] = {}
@@ -29,6 +30,17 @@ class Attendance:
     @property
     def absent(self) -> list[str]:
         return sorted(set(self.members) - set(self.present))
+
+    async def change(self) -> None:
+        """Waits for the roster, and notices if this process itself stood still meanwhile."""
+        began = timing.now()
+        await self._roster.change()
+        if timing.now() - began > timing.TICK + timing.HEARTBEAT:
+            # What the children sent in that time is still unread, or must be sent again.
+            self._lenient_until = timing.now() + timing.GRACE
+
+    def is_past(self, deadline: float) -> bool:
+        return timing.now() > max(deadline, self._lenient_until)
 
     def readmit(self) -> None:
         """Takes back those who have returned. Call it only where a round begins."""
@@ -71,6 +83,8 @@ class Attendance:
             for name, seconds in silence.items()
             if seconds > 2 * timing.HEARTBEAT or not self._roster.is_connected(name)
         ]
+        if now <= self._lenient_until:
+            return []
         return [name for name, seconds in silence.items() if seconds > self.patience]
 
     def failure(self, names: Collection[str]) -> AbsentError:

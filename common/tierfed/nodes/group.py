@@ -1,6 +1,7 @@
 """`Children.sum` over real links, with masks, deadlines and retries. Both tiers use it."""
 
 import secrets
+from collections import Counter
 from collections.abc import Awaitable, Callable, Collection
 from typing import TypeVar
 
@@ -43,7 +44,8 @@ class Group:
         self.on_sum: Callable[[], None] = lambda: None
         self._roster = roster
         self._at_cloud = roster.trust.identity.role == "cloud"
-        self._round = self._iteration = self._restarts = 0
+        self._round = self._iteration = 0
+        self._restarts = Counter[str]()
         self._sessions: list[Member] = []
         self._seed = ""
 
@@ -56,7 +58,8 @@ class Group:
 
     async def conduct(self, round: int, work: Callable[[], Awaitable[T]]) -> T:
         """Runs `work`, which calls `sum`, from its start until it gets through."""
-        self._round, self._restarts, self.attendance.pinned = round, 0, False
+        self._round, self.attendance.pinned = round, False
+        self._restarts.clear()
         self._note_newcomers()
         try:
             while True:
@@ -102,18 +105,18 @@ class Group:
             if overdue := self.attendance.overdue(missing, since):
                 self._give_up_on(overdue)
             else:
-                await self._roster.change()
+                await self.attendance.change()
         sessions = [members[name] for name in self.attendance.present]
         if sessions == self._sessions:
             return
         known = set(self._sessions)
         names = {member.name for member in known}
         restarted = [new.name for new in sessions if new not in known and new.name in names]
-        self._restarts += bool(restarted)
-        if self._restarts > _MOST_RESTARTS:
+        self._restarts.update(restarted)
+        if looping := [name for name in restarted if self._restarts[name] >= _MOST_RESTARTS]:
             raise AbsentError(
                 "it keeps restarting within one round; see its log, then resume the run"
-            ).blame(self._roster.title_of(restarted[0]))
+            ).blame(self._roster.title_of(looping[0]))
         if restarted and self._iteration:
             if not self.attendance.drop(restarted):
                 self._sessions = []
@@ -161,7 +164,7 @@ class Group:
         # An edge may itself have to wait out a deadline, and more, for one of its clients.
         slow_after = attendance.patience * (3 if self._at_cloud else 1)
         while True:
-            await self._roster.change()
+            await self.attendance.change()
             if question.refusals:
                 await self._handle_refusals(question)
                 return False
@@ -174,7 +177,7 @@ class Group:
                 return False
             if self.size - len(question.unanswered) >= attendance.quorum:
                 quorum_since = quorum_since or timing.now()
-                late = timing.now() - quorum_since > slow_after
+                late = attendance.is_past(quorum_since + slow_after)
                 if late and attendance.drop(list(question.unanswered), slow=True):
                     return False
 
@@ -183,7 +186,7 @@ class Group:
             # Siblings often refuse for one reason; a moment's wait gives the same name each time.
             until = timing.now() + timing.TICK
             while question.unanswered and timing.now() < until:
-                await self._roster.change()
+                await self.attendance.change()
         refusals: list[TierfedError] = [error for _, error in sorted(question.refusals.items())]
         for error in refusals:
             if not isinstance(error, AbsentError):
@@ -230,9 +233,9 @@ class Group:
         until = question.asked_at + self.attendance.patience
         while len(question.unanswered) > len(self._replaced(question.unanswered.values())):
             self.attendance.overdue(question.unanswered, question.asked_at)
-            if timing.now() > until:
+            if self.attendance.is_past(until):
                 break
-            await self._roster.change()
+            await self.attendance.change()
         if question.refusals:
             raise next(iter(question.refusals.values()))
         return given
