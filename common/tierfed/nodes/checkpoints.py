@@ -25,13 +25,13 @@ class Checkpoints:
             self._base, self._latest = self._latest, None
         if self._base is None or self._base[0] >= max(round, 1):
             self._base = self._store.load(self.run, before=round)
-            saved, state = self._base
-            self._lost |= self._never_absent and bool(state) and saved < round - 1
         return dict(self._base[1])
 
     async def save(self, round: int, state: Arrays) -> None:
         if round and state:
             base = self._base[0] if self._base else None
+            # A node with state to save had some in the round before, too.
+            self._lost |= self._never_absent and (base or 0) < round - 1
             await threads.write(
                 lambda: self._store.save(self.run, round, state, base=base),
                 long=threads.are_large(state),
