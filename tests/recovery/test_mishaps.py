@@ -165,6 +165,7 @@ def test_a_full_disk_fails_the_run_clearly_and_damages_nothing(play, tables, nod
         )
         run = await world.outcome(id)
         assert run.state == "failed"
+        assert node in run.error.partition(":")[0]
         assert "disk is full" in run.error and "free some space" in run.error
         database.execute("DROP TRIGGER fill")
         world.cloud.resume(world.cloud.runs[id])

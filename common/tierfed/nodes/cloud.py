@@ -55,6 +55,7 @@ class CloudNode:
                 task.cancel()
                 self._active = self._execution = self.roster.run = None
                 self.log.at(None)
+                self._changed()
 
     def submit(self, spec: Spec) -> Run:
         if sum(not run.over for run in self.runs.values()) >= limits.MAX_QUEUED_RUNS:
@@ -66,10 +67,12 @@ class CloudNode:
         return run
 
     async def cancel(self, run: Run) -> None:
-        if self._active and self._active[0] is run:
-            # `serve` ends the run, once any write that is under way has landed.
-            self._active[1].cancel()
-            while not run.over:
+        if (active := self._active) and active[0] is run and not active[1].done():
+            # `serve` ends the run once any write that is under way has landed. Cancelling the
+            # task twice would cut that wait short.
+            if not active[1].cancelling():
+                active[1].cancel()
+            while self._active is active:
                 await self._change.wait()
         elif not run.over:
             self._end(run, "cancelled")
@@ -134,18 +137,26 @@ class CloudNode:
     async def _execute(self, run: Run) -> None:
         self.log.at(run.id)
         self.log.info("run taken up")
-        stopped = [other.id for other in self.runs.values() if other.state != "completed"]
-        keep = [other for other in stopped if self.runs[other].has_model][-_RESUMABLE_RUNS:]
         try:
-            self._execution = Execution(run, keep, self.roster, self._store)
+            self._execution = Execution(run, self._resumable_beside(run), self.roster, self._store)
             await self._execution.finish(self._max_parameters)
             self._changed()
             self.log.info("run completed")
+        except StateError as error:
+            self._end(run, "failed", str(error.blame("the cloud")))
         except TierfedError as error:
             self._end(run, "failed", str(error))
         except Exception as error:
             self.log.exception("the run failed unexpectedly")
             self._end(run, "failed", f"the cloud failed with {type(error).__name__}; see its log")
+
+    def _resumable_beside(self, run: Run) -> list[str]:
+        """The prepared runs that are queued again, and those that stopped last."""
+        others = [other for other in self.runs.values() if other.participants and other is not run]
+        stopped = [other for other in others if other.state in ("failed", "cancelled")]
+        stopped.sort(key=lambda other: other.finished or other.created)
+        queued = [other for other in others if not other.over]
+        return [other.id for other in stopped[-_RESUMABLE_RUNS:] + queued]
 
     def _end(self, run: Run, state: RunState, error: str | None = None) -> None:
         run.state, run.error, run.finished = state, error, datetime.now(UTC)

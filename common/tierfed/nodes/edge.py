@@ -11,7 +11,7 @@ from tierfed.nodes.child import Child, Link
 from tierfed.nodes.client import check_size
 from tierfed.nodes.group import Group
 from tierfed.nodes.logs import NodeLog
-from tierfed.nodes.membership import open_group, settle_members
+from tierfed.nodes.membership import is_settled, open_group, settle_members
 from tierfed.nodes.roster import Roster
 from tierfed.nodes.store import Store
 from tierfed.nodes.trust import Trust
@@ -60,11 +60,13 @@ class EdgeNode:
             await checkpoints.save(task.round, state)
             if brief.plan is None:
                 settle_members(group, self._store)
+            # Without the list from the preparation, the cloud must hear who takes part now.
+            tell_members = task.round == 0 or not is_settled(self._store, brief.run)
             own = [f"edge {self.roster.trust.identity.id} {note}" for note in checkpoints.notes()]
             notes = [*own, *group.notes][: limits.MAX_NOTES]
             return reply, Report(
                 notes=[note[: limits.MAX_TEXT_LENGTH] for note in notes],
-                members=group.attendance.members if task.round == 0 else None,
+                members=group.attendance.members if tell_members else None,
                 absent=group.attendance.absent,
                 traffic=self.roster.traffic - traffic,
                 seconds=timing.now() - began,

@@ -15,6 +15,10 @@ def open_group(roster: Roster, store: Store, brief: Brief) -> Group:
     return Group(roster, brief, json.loads(saved) if saved else roster.trust.children())
 
 
+def is_settled(store: Store, run: str) -> bool:
+    return store.get(run, "members") is not None
+
+
 def settle_members(group: Group, store: Store) -> None:
     """Call during preparation: whoever misses it has no say in the encoding, so it stays out."""
     attendance = group.attendance
