@@ -47,7 +47,7 @@ class Ring:
         if values.dtype.kind == "i" and self.fraction == 0:
             return values.astype(np.int64)[None]
         # Row i is the value rounded to limb i's unit; taking off the row above leaves the digit.
-        digits = values * self._units
+        digits: Array = values * self._units
         np.rint(digits, out=digits)
         if self.limbs > 1:
             digits[:-1] -= digits[1:] * 2.0**32

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from tierfed.algorithms.registry import algorithm_of, with_algorithm_chosen
+from tierfed.algorithms.stopping import model_of
 from tierfed.errors import NotFiniteError, SpecError
 from tierfed.models.registry import family_named
 from tierfed.plan import Plan
@@ -77,8 +78,7 @@ async def _conclude(
             f"the run used all its {progress.round} rounds without converging; raise rounds"
         )
     if plan.spec.test_fraction:
-        model = {name: state[name] for name in ("w", "buffers") if name in state}
-        sums = await edges.sum(Task("held_out", {}, model, plan.precision))
+        sums = await edges.sum(Task("held_out", {}, model_of(state), plan.precision))
         changes["metrics"] = family_named(plan.spec.model).metrics(plan, sums)
     converged = conclusion.converged if plan.spec.tolerance else None
     return changes | {"stage": "done", "converged": converged, "findings": conclusion.findings}
