@@ -266,3 +266,17 @@ def test_chosen_values_reach_the_optimum_of_those_present(play, tables, victim, 
     run, model = play(scenario)
     assert run.converged
     np.testing.assert_allclose(model, optimum(tables, () if returns else {victim}), atol=1e-3)
+
+
+def test_an_edge_that_restarts_in_preparation_takes_in_no_latecomer(play, tables):
+    async def scenario(world):
+        async def come_late():
+            world.start("e0/c1")
+            await world.restart("e0")
+
+        await world.kill("e0/c1")
+        with before_task(world, come_late, lambda _, task: task.kind == "table.check"):
+            return await world.outcome(world.submit(**CONTINUE))
+
+    run = play(scenario)
+    assert run.state == "completed" and run.participants["e0"] == ["c0", "c2"]

@@ -47,7 +47,8 @@ class EdgeNode:
         async with self._turn:
             if self._run is None or self._run[1].run != brief.run:
                 checkpoints = Checkpoints(self._store, brief, task.round)
-                self._run = open_group(self.roster, self._store, brief), checkpoints
+                group = open_group(self.roster, self._store, brief, begun=task.iteration > 0)
+                self._run = group, checkpoints
             group, checkpoints = self._run
             group.brief = brief
             began, traffic = timing.now(), self.roster.traffic.model_copy()

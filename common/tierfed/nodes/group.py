@@ -88,8 +88,8 @@ class Group:
             finally:
                 self._roster.withdraw()
             break
-        # An edge keeps nothing between the cloud's exchanges, so each of those stands alone.
-        self._iteration += not self._at_cloud
+        # The cloud counts only in preparation, to tell a restarted edge that it is under way.
+        self._iteration += not self._at_cloud or self.brief.plan is None
         self.attendance.waiting_for, self.reports = [], collector.reports
         for name, report in collector.reports.items():
             prefix = "" if self._at_cloud else f"{self._roster.title_of(name)} "
@@ -117,7 +117,8 @@ class Group:
             raise AbsentError(
                 "it keeps restarting within one round; see its log, then resume the run"
             ).blame(self._roster.title_of(looping[0]))
-        if restarted and self._iteration:
+        # An edge keeps nothing between the cloud's exchanges, so each of those stands alone.
+        if restarted and self._iteration and not self._at_cloud:
             if not self.attendance.drop(restarted):
                 self._sessions = []
                 raise _Replay

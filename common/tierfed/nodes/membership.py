@@ -8,9 +8,9 @@ from tierfed.nodes.roster import Roster
 from tierfed.nodes.store import Store
 
 
-def open_group(roster: Roster, store: Store, brief: Brief) -> Group:
-    """The group that was prepared for the run or, until then, all of today's children."""
-    saved = store.get(brief.run, "members") if brief.plan else None
+def open_group(roster: Roster, store: Store, brief: Brief, *, begun: bool = False) -> Group:
+    """The run's group or, unless its preparation has `begun`, all of today's children."""
+    saved = store.get(brief.run, "members") if begun or brief.plan else None
     roster.run = brief.run
     return Group(roster, brief, json.loads(saved) if saved else roster.trust.children())
 
