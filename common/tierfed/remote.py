@@ -4,7 +4,8 @@ import json
 import os
 import ssl
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, Self
 from urllib.parse import quote
@@ -12,7 +13,7 @@ from urllib.parse import quote
 import httpx
 from pydantic import TypeAdapter
 
-from tierfed.errors import CredentialsError, SpecError, TierfedError
+from tierfed.errors import CredentialsError, DataError, SpecError, TierfedError
 from tierfed.result import Result, result_of
 from tierfed.runs import Nodes, Round, Run
 from tierfed.saved.document import parse_document
@@ -20,6 +21,7 @@ from tierfed.saved.model import Model
 from tierfed.spec import Spec, merge_spec
 
 _SECONDS_OF_SILENCE = 600
+_MODEL_RETRIES = 5
 
 
 class _Unreachable(TierfedError):
@@ -94,13 +96,30 @@ class Cloud:
 
     def model(self, id: str) -> Model:
         """The final model or, for an unfinished run, the last good one."""
+        for _ in range(_MODEL_RETRIES):
+            # A round may end between the requests for the document and for its weights.
+            with suppress(DataError):
+                return self._model(id)
+        return self._model(id)
+
+    def follow(self, id: str) -> Iterator[Run]:
+        """Yields the run whenever it changes, until it is over. It outlasts a cloud's restart."""
+        return self._follow(id, lambda: None)
+
+    def result(self, id: str) -> Result:
+        """Waits for the run to end. Raises `RunFailed` if it fails or is cancelled."""
+        run = self.run(id)
+        if not run.over:
+            run = next(latest for latest in self.follow(id) if latest.over)
+        return result_of(run, self.model(id) if run.has_model else None)
+
+    def _model(self, id: str) -> Model:
         document = parse_document(self._request("GET", f"{_path(id)}/model"), f"run {id}'s model")
         if not document.weights_sha256:
             return Model(document)
         return Model(document, self._request("GET", f"{_path(id)}/model/weights"))
 
-    def follow(self, id: str) -> Iterator[Run]:
-        """Yields the run whenever it changes, until it is over. It outlasts a cloud's restart."""
+    def _follow(self, id: str, on_silence: Callable[[], None]) -> Iterator[Run]:
         run, history, heard = None, list[Round](), time.monotonic()
         while True:
             try:
@@ -114,17 +133,14 @@ class Cloud:
                         yield run.model_copy(update={"history": list(history)})
                         if run.over:
                             return
-            except _Unreachable:
+            except _Unreachable as error:
                 if time.monotonic() - heard > _SECONDS_OF_SILENCE:
-                    raise
+                    raise _Unreachable(
+                        f"{error}. The run goes on once the cloud is back; "
+                        f"follow it with `tierfed train --resume {id}`"
+                    ) from None
+                on_silence()
             time.sleep(0.5)
-
-    def result(self, id: str) -> Result:
-        """Waits for the run to end. Raises `RunFailed` if it fails or is cancelled."""
-        run = self.run(id)
-        if not run.over:
-            run = next(latest for latest in self.follow(id) if latest.over)
-        return result_of(run, self.model(id) if run.has_model else None)
 
     def _is_ready(self) -> bool:
         try:

@@ -17,8 +17,8 @@ if TYPE_CHECKING:
 
 
 @contextmanager
-def progress_bar() -> Iterator[Callable[["Run"], None]]:
-    """Yields a function to call with the run as it changes."""
+def progress_bar() -> Iterator[Callable[["Run | None"], None]]:
+    """Yields a function to call with the run as it changes, or None while the cloud is away."""
     from rich.console import Console
     from rich.progress import BarColumn, Progress, SpinnerColumn, TextColumn, TimeElapsedColumn
 
@@ -30,11 +30,12 @@ def progress_bar() -> Iterator[Callable[["Run"], None]]:
     ) as bar:
         task = bar.add_task("starting", total=None)
 
-        def show(run: "Run") -> None:
-            line = _describe(run)
-            total = run.spec.rounds if run.history else None
-            bar.update(task, description=line, completed=len(run.history), total=total)
-            if run.waiting_for and not console.is_terminal and line not in said:
+        def show(run: "Run | None") -> None:
+            line = _describe(run) if run else "waiting for the cloud"
+            bar.update(task, description=line)
+            if run and run.history:
+                bar.update(task, completed=len(run.history), total=run.spec.rounds)
+            if (not run or run.waiting_for) and not console.is_terminal and line not in said:
                 said.add(line)
                 typer.echo(line, err=True)
 
@@ -52,9 +53,13 @@ def _describe(run: "Run") -> str:
 
 def follow(cloud: "Cloud", run: "Run", tend: Callable[[], None] = lambda: None) -> "Result":
     with progress_bar() as show:
-        for latest in cloud.follow(run.id):
+
+        def notice(latest: "Run | None" = None) -> None:
             show(latest)
             tend()
+
+        for latest in cloud._follow(run.id, on_silence=notice):
+            notice(latest)
     return cloud.result(run.id)
 
 
