@@ -30,6 +30,7 @@ def test_a_node_that_lost_its_state_says_so_and_the_run_converges(play, tables, 
 
     run, model = play(scenario)
     assert any(warning.startswith(f"{title} lost its saved state") for warning in run.warnings)
+    assert not any("second process" in warning for warning in run.warnings)
     np.testing.assert_allclose(model, optimum(tables), atol=1e-5)
 
 

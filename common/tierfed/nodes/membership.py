@@ -12,6 +12,7 @@ def open_group(roster: Roster, store: Store, brief: Brief, *, begun: bool = Fals
     """The run's group or, unless its preparation has `begun`, all of today's children."""
     saved = store.get(brief.run, "members") if begun or brief.plan else None
     roster.run = brief.run
+    roster.doubles.clear()
     return Group(roster, brief, json.loads(saved) if saved else roster.trust.children())
 
 

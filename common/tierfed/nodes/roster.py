@@ -218,6 +218,9 @@ class Roster:
                     self.doubles.add(name)
                     self.log.warning("turned away a second process as %s", self.title_of(name))
                 return Rejected()
+            else:
+                # The one that was turned away has proved to be the successor.
+                self.doubles.discard(name)
             old.pending = None
             old.wake()
         member = self.members[name] = Member(name, join, secrets.token_hex(8), timing.now())
