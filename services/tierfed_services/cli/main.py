@@ -1,5 +1,6 @@
 """The `tierfed` command."""
 
+import gc
 import io
 import os
 import sys
@@ -76,6 +77,9 @@ def main() -> None:
     if command != "client":
         # Small sums run slower on several threads. A client has its machine to itself.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if command in ("cloud", "edge", "client"):
+        # Imports leave little garbage, and looking for it slows the start. Serving resets this.
+        gc.set_threshold(500_000)
     # httpx loads its own command line if it can, and with it Rich and Pygments: slow and unused.
     sys.modules.setdefault("httpx._main", None)  # type: ignore[arg-type]
     try:
