@@ -97,7 +97,7 @@ class TorchModel(Trainable):
     def loss(self, parameters: Arrays, batch: Batch) -> float:
         self._loaded(parameters, training=False)
         with _seeded(batch.random), torch.no_grad():
-            return self._batch_loss(batch).item()
+            return float(self._batch_loss(batch).item())
 
     def predict(self, parameters: Arrays, inputs: Any) -> Array:
         self._loaded(parameters, training=False)
@@ -203,4 +203,5 @@ def _seeded(random: np.random.Generator) -> Iterator[None]:
 
 
 def _to_numpy(tensor: torch.Tensor) -> Array:
-    return (tensor.float() if tensor.dtype == torch.bfloat16 else tensor).numpy(force=True)
+    supported = tensor.float() if tensor.dtype == torch.bfloat16 else tensor
+    return np.asarray(supported.numpy(force=True))
