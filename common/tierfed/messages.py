@@ -69,7 +69,9 @@ class Poll(_Schema):
     session: Token
     hold: float = Field(0, ge=0, le=10)
     working: Count | None = None
+    # Sent only when it has changed. Its number rises, so that a late copy is not taken for news.
     status: EdgeStatus | None = None
+    status_number: Count = 0
 
 
 class Result(_Schema):

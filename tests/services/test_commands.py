@@ -31,7 +31,9 @@ def up(tmp_path):
         process = subprocess.Popen(words, stdout=subprocess.PIPE, text=True, env=environment())
         processes.append(process)
         token = process.stdout.readline().strip().removeprefix("export TIERFED_TOKEN=")
-        return process, process.stdout.readline().split()[2], token
+        ready = process.stdout.readline()
+        assert ready.startswith("Ready at "), "up gave up; its error is in the captured stderr"
+        return process, ready.split()[2], token
 
     yield start
     for process in processes:

@@ -14,6 +14,7 @@ from tierfed.messages import (
     Join,
     Poll,
     Rejected,
+    Result,
     Unseal,
     Welcome,
 )
@@ -50,6 +51,8 @@ class Child:
         self._log = log
         self._process = secrets.token_hex(8)
         self._attempts = 0
+        self._told: EdgeStatus | None = None
+        self._times_told = 0
 
     @property
     def connected(self) -> bool:
@@ -93,16 +96,16 @@ class Child:
             await asyncio.sleep(timing.HEARTBEAT)
 
     async def _follow(self, session: Session) -> None:
-        told: EdgeStatus | None = None
+        self._told = None
         packet: Packet | None = None
         while True:
             packet = packet or await session.reply(within=timing.HEARTBEAT)
             if packet is None:
-                status = self._worker.status()
                 hold = 0 if session.working else self._worker.hold()
-                news = None if status == told else status
-                poll = Poll(session=session.id, hold=hold, working=session.working, status=news)
-                packet, told = Packet(poll), status
+                packet = self._poll(session, hold, session.working)
+            elif isinstance(packet.message, Result) and self._worker.status() != self._told:
+                # While each reply is answered with the next task, no poll would carry the news.
+                await self._call(self._poll(session, 0, packet.message.exchange))
             try:
                 answer, arrays = await self._call(packet)
             except ProtocolError as error:
@@ -118,6 +121,13 @@ class Child:
             else:
                 return
             del arrays
+
+    def _poll(self, session: Session, hold: float, working: int | None) -> Packet:
+        poll = Poll(session=session.id, hold=hold, working=working)
+        if (status := self._worker.status()) != self._told:
+            self._told, self._times_told = status, self._times_told + 1
+            poll = poll.model_copy(update={"status": status, "status_number": self._times_told})
+        return Packet(poll)
 
     async def _call(self, packet: Packet) -> tuple[object, Arrays]:
         delay = timing.FIRST_RETRY

@@ -42,6 +42,7 @@ class Member:
     # When it was last heard, or the end of the poll that is being held for it.
     expected_until: float
     status: EdgeStatus | None = None
+    status_number: int = 0
     pending: Packet | None = None
     deliveries: int = 0
     waiter: asyncio.Future[None] | None = None
@@ -129,7 +130,8 @@ class Roster:
             return Turn(answer=Packet(Rejoin()))
         member.expected_until = timing.now()
         if isinstance(message, Poll):
-            member.status = message.status or member.status
+            if message.status and message.status_number >= member.status_number:
+                member.status, member.status_number = message.status, message.status_number
             return Turn(member, message.hold, message.working)
         self._take(member, message, arrays, len(data))
         return Turn(member, timing.HOLD if member.status is None else timing.HEARTBEAT)
