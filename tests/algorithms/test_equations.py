@@ -1,15 +1,12 @@
 """Given values must give the paper's exact iterates."""
 
-import json
 import math
-from pathlib import Path
 
 import numpy as np
 import pytest
 
 from algorithms.federations import ALGORITHMS, deal, objectives, table, train
-
-VECTORS = Path(__file__).parents[1] / "vectors"
+from support.vectors import EXPECTED, TABLES
 
 
 def models_after_each_round(parts, **spec):
@@ -19,13 +16,9 @@ def models_after_each_round(parts, **spec):
 
 
 @pytest.mark.parametrize("masking", [False, True])
-@pytest.mark.parametrize("case", json.loads((VECTORS / "expected.json").read_text()))
+@pytest.mark.parametrize("case", EXPECTED)
 def test_the_published_vectors(case, masking):
-    parts = {
-        edge.name: {file.stem: file for file in sorted(edge.iterdir())}
-        for edge in sorted((VECTORS / "federation").iterdir())
-    }
-    models, _ = models_after_each_round(parts, **case["spec"], masking=masking)
+    models, _ = models_after_each_round(TABLES, **case["spec"], masking=masking)
     np.testing.assert_allclose(models, case["model_after_round"], rtol=0, atol=1e-9)
 
 

@@ -6,7 +6,8 @@ import pytest
 import statsmodels.formula.api as smf
 
 import tierfed
-from support.released import PUBLISHED, RECORDS, RUNS, TABLES, restore
+from support.released import PUBLISHED, RECORDS, RUNS, restore
+from support.vectors import TABLES
 from support.world import World, run_skipping_waits
 from tierfed.nodes.store import FORMAT_VERSION
 

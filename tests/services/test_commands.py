@@ -6,14 +6,8 @@ import subprocess
 
 import pytest
 
-from support.commands import (
-    TIERFED,
-    VECTORS,
-    environment,
-    eventually,
-    processes_mentioning,
-    tierfed,
-)
+from support.commands import TIERFED, environment, eventually, processes_mentioning, tierfed
+from support.vectors import VECTORS
 from tierfed import Cloud, Spec
 from tierfed_services.cli.main import build_app
 from tierfed_services.cli.spec_flags import spell_switches

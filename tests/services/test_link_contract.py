@@ -1,26 +1,24 @@
 """One contract for both transports, on real processes and sockets, faults included."""
 
-import json
 import signal
 
 import numpy as np
 import pytest
 
 import tierfed
-from support.commands import VECTORS, eventually
+from support.commands import eventually
 from support.proxy import ProxiedFederation
-from tierfed.tables.folders import find_tables
+from support.vectors import EXPECTED, TABLES, VECTORS
 
-EXPECTED = json.loads((VECTORS / "expected.json").read_text())
 LONG = EXPECTED[2]["spec"] | {"rounds": 60}
 
 
 @pytest.fixture(scope="module", params=["websocket", "http"])
 def federation(request, tmp_path_factory):
     """Nodes always try to upgrade; for "http" the proxy strips that, so they must fall back."""
-    tables, state = find_tables(VECTORS / "federation"), tmp_path_factory.mktemp("state")
+    state = tmp_path_factory.mktemp("state")
     refuse = request.param == "http"
-    with ProxiedFederation(tables, state, hosts=2, refuse_upgrades=refuse) as federation:
+    with ProxiedFederation(TABLES, state, hosts=2, refuse_upgrades=refuse) as federation:
         federation.wait_until_ready()
         federation.transport = request.param
         yield federation

@@ -7,7 +7,6 @@ import time
 from pathlib import Path
 
 TIERFED = str(Path(sys.executable).with_name("tierfed"))
-VECTORS = Path(__file__).parent.parent / "vectors"
 
 
 def environment(**more):

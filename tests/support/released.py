@@ -4,21 +4,18 @@
 version is new, and never change an older record.
 """
 
-import json
 import sqlite3
 import tempfile
 from contextlib import closing
 from pathlib import Path
 
+from support.vectors import EXPECTED, TABLES
 from support.world import World, run_skipping_waits
 from tierfed.nodes.store import FORMAT_VERSION
 from tierfed.spec import Spec
-from tierfed.tables.folders import find_tables
 
-TESTS = Path(__file__).parents[1]
-RECORDS = TESTS / "released"
-TABLES = find_tables(TESTS / "vectors" / "federation")
-PUBLISHED = json.loads((TESTS / "vectors" / "expected.json").read_text())[2]
+RECORDS = Path(__file__).parents[1] / "released"
+PUBLISHED = EXPECTED[2]
 
 # In the order in which they were run, with the state in which each was left.
 RUNS = [
