@@ -78,8 +78,12 @@ def test_messages_too_large_for_a_frame_get_through_a_bad_network(federation, cl
 def test_cut_delayed_and_repeated_requests_change_nothing(federation, cloud):
     before, spec = federation.seen(), LONG | {"rounds": 15}
     federation.misbehave(cut=0.02, delay=0.02, repeat=0.2)
-    assert_undisturbed(cloud.train(spec), spec)
-    faults = federation.seen() - before
+    # Only a POST can be repeated, and a run over WebSockets may happen to make too few.
+    for _ in range(10):
+        assert_undisturbed(cloud.train(spec), spec)
+        faults = federation.seen() - before
+        if faults["repeat"]:
+            break
     assert faults["cut"] and faults["delay"] and faults["repeat"]
 
 
