@@ -5,8 +5,8 @@ import base64
 import shutil
 
 import pytest
+from websockets.asyncio.client import connect
 from websockets.exceptions import InvalidStatus
-from websockets.sync.client import connect
 
 from security.peers import KNOCK, gets_in, http_to, link_to, proof_for, tls_context, trust_of
 from tierfed import Cloud
@@ -31,17 +31,22 @@ def outsiders(tmp_path_factory):
     return folder
 
 
+async def upgrades(url, tls, headers):
+    # The threaded client of websockets now and then hangs for good in a TLS read.
+    try:
+        async with connect(url, ssl=tls, additional_headers=headers, proxy=None):
+            return True
+    except InvalidStatus:
+        return False
+
+
 def is_admitted(federation, parent, authorization):
     """HTTP and the WebSocket must agree."""
     headers = {"Authorization": authorization}
     with http_to(federation, parent) as http:
         status = http.post(routes.POLL, content=bytes(KNOCK), headers=headers).status_code
     url = federation.url_of(parent).replace("https", "wss") + routes.LINK
-    try:
-        with connect(url, ssl=tls_context(federation), additional_headers=headers, proxy=None):
-            upgraded = True
-    except InvalidStatus:
-        upgraded = False
+    upgraded = asyncio.run(upgrades(url, tls_context(federation), headers))
     assert (status, upgraded) in [(200, True), (401, False)]
     return upgraded
 
